@@ -1,0 +1,1 @@
+"""The papers' heuristics, and their tuning."""

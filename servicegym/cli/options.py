@@ -1,0 +1,64 @@
+"""The flags that several commands share, and their parsing."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter. May be repeated."),
+]
+Config = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="A TOML file of parameters.")
+]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="FOLDER", help="Where to write. Default: a new one in results/."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files already there.")]
+Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of the random numbers.")]
+
+_WORDS = {"none": None, "true": True, "false": False}
+
+
+def parameters(settings: list[str] | None, config: Path | None = None) -> dict[str, Any]:
+    """The parameters in a `--config` file, overridden by those of `--set`."""
+    values: dict[str, Any] = {}
+    if config is not None:
+        from servicegym.common.toml import read_toml
+
+        values = read_toml(config)
+    for setting in settings or []:
+        name, equals, text = setting.partition("=")
+        if not equals or not name.strip():
+            raise ValueError(f"{setting!r}: must look like name=value")
+        values[name.strip().replace("-", "_")] = parse_value(text)
+    return values
+
+
+def parse_value(text: str) -> Any:
+    """A number, a fraction (1/128), true, false, none, a list ([1, 2] or 1,2), or else text."""
+    text = text.strip()
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if text.startswith(("[", "(", "{")):
+        try:
+            return json.loads(text.replace("(", "[").replace(")", "]"))
+        except (ValueError, RecursionError):
+            raise ValueError(f"{text[:60]!r}: must be a list such as [1, 2]") from None
+    if "," in text:
+        return [parse_value(part) for part in text.split(",")]
+    for number in (int, float, _fraction):
+        try:
+            return number(text)
+        except (ValueError, ZeroDivisionError):
+            continue
+    return text
+
+
+def _fraction(text: str) -> float:
+    numerator, denominator = text.split("/")
+    return float(numerator) / float(denominator)

@@ -1,0 +1,77 @@
+"""Printing: results on standard output, progress and messages on standard error."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from servicegym.common.text import printable, shown
+
+WIDTH_OF_A_PIPE = 200
+
+
+def console(*, stderr: bool = False) -> Console:
+    """A console that prints text as it is, with no markup."""
+    is_terminal = (sys.stderr if stderr else sys.stdout).isatty()
+    width = None if is_terminal else WIDTH_OF_A_PIPE
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
+
+
+def say(message: str = "") -> None:
+    """Print a line of the result."""
+    console().print(printable(message), soft_wrap=True)
+
+
+def note(message: str) -> None:
+    """Print a message that is no part of the result."""
+    console(stderr=True).print(printable(message), soft_wrap=True)
+
+
+def print_json(document: Any) -> None:
+    from servicegym.common.files import to_json
+
+    print(to_json(document))
+
+
+def print_table(rows: Sequence[Mapping[str, Any]], title: str | None = None) -> None:
+    """Print rows under their keys. Numbers and percentages are aligned to the right."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    for column in columns:
+        numeric = all(_is_figure(row.get(column)) for row in rows)
+        header = Text(printable(column).replace("_", " "))
+        table.add_column(header, justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(shown(row.get(column))) for column in columns))
+    if title:
+        console().print(printable(title), style="bold", soft_wrap=True)
+    console().print(table)
+
+
+@contextmanager
+def progress(description: str) -> Iterator[Callable[[int, int], None]]:
+    """Show a bar while the block runs. Call what it yields with (done, total) to advance it."""
+    screen = console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    if not screen.is_terminal:
+        note(f"{description}...")
+    with Progress(
+        *columns,
+        console=screen,
+        transient=True,
+        redirect_stdout=False,
+        disable=not screen.is_terminal,
+    ) as bar:
+        task = bar.add_task(printable(description), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _is_figure(value: Any) -> bool:
+    return value is None or isinstance(value, Real) or str(value).lstrip("-$±")[:1] in "0123456789"

@@ -1,0 +1,59 @@
+"""Compilation with Numba, cached where a folder is writable."""
+
+import functools
+import hashlib
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import is_jitted
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def jit(function: Function) -> Function:
+    """Compile `function` on first call. Indices are not checked, so validate them before."""
+    return _compile(function)
+
+
+def inline(function: Function) -> Function:
+    """Like `jit`, for a small helper that is merged into its callers."""
+    return _compile(function, inline="always")
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # Numba's cache watches only the function's own file. It is filed under the qualified name,
+    # so a digest of the callees' files in that name keeps it from going stale.
+    callees = _compiled_imports(function.__globals__.values(), {function.__module__})
+    if callees:
+        digest = hashlib.sha256(b"".join(_source(name) for name in sorted(callees)))
+        function.__qualname__ += f"_{digest.hexdigest()[:10]}"
+    try:
+        compiled = numba.njit(function, cache=True, error_model="numpy", **options)
+    except RuntimeError:  # no folder for the cache is writable
+        compiled = numba.njit(function, error_model="numpy", **options)
+    return cast(Function, compiled)
+
+
+def _compiled_imports(values: Iterable[Any], seen: set[str]) -> set[str]:
+    """The modules whose compiled functions can be reached from a module's globals."""
+    found: set[str] = set()
+    for value in list(values):
+        if isinstance(value, ModuleType) and value.__name__.startswith("servicegym."):
+            name = value.__name__
+        elif is_jitted(value):
+            name = value.py_func.__module__
+        else:
+            continue
+        if name not in seen:
+            seen.add(name)
+            found |= {name} | _compiled_imports(vars(sys.modules[name]).values(), seen)
+    return found
+
+
+@functools.cache
+def _source(module: str) -> bytes:
+    return Path(str(sys.modules[module].__file__)).read_bytes()

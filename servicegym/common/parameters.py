@@ -1,0 +1,122 @@
+"""Frozen, validated parameters whose errors name the parameter, its value and what is allowed."""
+
+import reprlib
+import typing
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from servicegym.common.errors import TooLargeError, unknown
+
+LARGEST = 1e12
+"""No rate, cost or count may exceed this, which keeps every product of them finite."""
+
+
+def _check_number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    if isinstance(value, int | float) and not abs(value) <= LARGEST:
+        raise ValueError(f"must be a finite number of at most {LARGEST:g} in size")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_check_number)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Positive = Annotated[Number, Field(gt=0)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+Count = Annotated[int, BeforeValidator(_check_number), Field(ge=0)]
+PositiveCount = Annotated[int, BeforeValidator(_check_number), Field(ge=1)]
+
+
+class Parameters(BaseModel):
+    """Base of every set of parameters. Subclasses list fields as a dataclass does.
+
+    Bad values raise ValueError. A validator that relates several fields raises ValueError
+    itself, naming them and their values.
+    """
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True, defer_build=True
+    )
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**plain(values))
+        except ValidationError as error:
+            problems = error.errors()
+            causes = [problem.get("ctx", {}).get("error") for problem in problems]
+            too_large = any(isinstance(cause, TooLargeError) for cause in causes)
+            lines = dict.fromkeys(_describe(type(self), problem) for problem in problems)
+            message = "; ".join(list(lines)[:5])
+            raise (TooLargeError if too_large else ValueError)(message) from None
+
+    # Lets pydantic validate nested parameters itself, so that an error carries its whole path.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @classmethod
+    def from_file(cls, path: str | PurePath, values: Mapping[str, Any]) -> Self:
+        """Validate `values` that were read from `path`, naming that file in any error."""
+        try:
+            return cls(**values)
+        except ValueError as error:
+            raise type(error)(f"{path}: {error}") from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some parameters changed."""
+        return type(self)(**{**self.model_dump(by_alias=True, exclude_unset=True), **changes})
+
+
+def plain(value: Any) -> Any:
+    """`value` with NumPy arrays, NumPy scalars, tuples and paths as what JSON can hold."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, PurePath):
+        return str(value)
+    return value
+
+
+def _describe(model: type[BaseModel], problem: Mapping[str, Any]) -> str:
+    path = problem["loc"]
+    if problem["type"] == "extra_forbidden":
+        place = f"{_place(path[:-1])}: " if path[:-1] else ""
+        return place + unknown("parameter", path[-1], _fields_at(model, path[:-1]))
+    if problem["type"] == "missing":
+        return f"{_place(path)} is missing"
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    if not path:
+        return str(reason)
+    if isinstance(problem["input"], Mapping):
+        return f"{_place(path)}: {reason}"
+    return f"{_place(path)}={reprlib.repr(problem['input'])}: {reason}"
+
+
+def _place(path: tuple[str | int, ...]) -> str:
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
+
+
+def _fields_at(model: type[BaseModel], path: tuple[str | int, ...]) -> list[str]:
+    """The keys allowed at `path`, which also passes through list indices and dict keys."""
+    parts = iter(path)
+    for part in parts:
+        fields = {field.alias or name: field for name, field in model.model_fields.items()}
+        if part in fields:
+            model, depth = next(_models_in(fields[str(part)].annotation), (model, 0))
+            for _ in range(depth):
+                next(parts, None)
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _models_in(annotation: Any, depth: int = 0) -> Iterator[tuple[type[BaseModel], int]]:
+    """Each model inside a type, with the number of containers around it."""
+    origin = typing.get_origin(annotation)
+    if origin is None and isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation, depth
+    for argument in typing.get_args(annotation):
+        yield from _models_in(argument, depth + (origin in (dict, list, tuple)))

@@ -1,0 +1,53 @@
+"""Figures, made without pyplot so that they need no display and touch no global state."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from servicegym.common.arrays import Array
+from servicegym.common.files import write_bytes
+from servicegym.common.text import printable
+
+# The palette of Okabe and Ito, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+PURPLE, SKY, YELLOW, GREY = "#CC79A7", "#56B4E9", "#F0E442", "#8C8C8C"
+COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW, GREY)
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (8, 4.5), **options: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes, as `Figure.subplots(rows, columns, **options)` returns them."""
+    figure = Figure(figsize=size, dpi=100, layout="constrained")
+    axes = figure.subplots(rows, columns, **options)
+    for each in figure.axes:
+        each.set_prop_cycle(color=COLOURS)
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def label(text: object) -> str:
+    """A user's text as a label that is drawn as it is: no maths, and not hidden from legends."""
+    literal = printable(text).replace("$", r"\$")
+    return " " + literal if literal.startswith("_") else literal
+
+
+def to_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def save_png(figure: Figure, path: str | Path) -> None:
+    write_bytes(path, to_png(figure))
+
+
+def to_pixels(figure: Figure) -> Array:
+    """The figure as a (height, width, 3) uint8 array."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3].copy()

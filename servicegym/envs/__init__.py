@@ -1,0 +1,1 @@
+"""Gymnasium envs, vector envs, rendering and registration."""

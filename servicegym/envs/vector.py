@@ -1,0 +1,154 @@
+"""What every native vector env has in common: seeding, partial resets and autoreset."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from servicegym.common.arrays import Array, Bools, Floats
+from servicegym.common.checks import whole_number
+from servicegym.common.streams import new_streams
+from servicegym.envs.base import ServiceEnv, check_no_options, raise_reset_needed
+
+MAX_ENVS = 2**20
+NEVER = 2**31 - 1
+
+Step = tuple[Array, Floats, Bools, Bools, dict[str, Any]]
+
+
+class ServiceVectorEnv(VectorEnv[Any, Any, Any], ABC):
+    """Many copies of `single`, stepped together. A finished copy restarts on its next step.
+
+    A subclass keeps the copies' states, and takes all of copy i's randomness from
+    `self._streams[i]` (see `common.streams`).
+    """
+
+    def __init__(self, single: ServiceEnv, num_envs: int, max_episode_steps: int | None) -> None:
+        self.num_envs = whole_number("num_envs", num_envs, 1, MAX_ENVS)
+        self._limit = NEVER
+        if max_episode_steps not in (None, -1):
+            self._limit = min(whole_number("max_episode_steps", max_episode_steps, 1), NEVER)
+        self.single = single
+        self.system = single.system
+        self.render_mode = single.render_mode
+        self.metadata = {**single.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}
+        self.single_observation_space = single.observation_space
+        self.single_action_space = single.action_space
+        self.observation_space = batch_space(single.observation_space, self.num_envs)
+        self.action_space = batch_space(single.action_space, self.num_envs)
+        self._streams = np.zeros(self.num_envs, dtype=np.uint64)
+        self._steps = np.zeros(self.num_envs, dtype=np.int32)
+        self._finished = np.zeros(self.num_envs, dtype=bool)
+        self._running = False
+
+    @abstractmethod
+    def _restart(self, which: Bools) -> None:
+        """Begin a new episode in the copies marked."""
+
+    @abstractmethod
+    def _advance(self, actions: Array, which: Bools) -> tuple[Floats, Bools]:
+        """Step the copies marked. Return new arrays of rewards and endings, zero for the rest."""
+
+    @abstractmethod
+    def _observe(self) -> Array:
+        """A new array of every copy's observation."""
+
+    @abstractmethod
+    def _show(self, i: int) -> None:
+        """Put `self.single` in the state of copy i, to be rendered."""
+
+    def _info(self, observations: Array) -> dict[str, Any]:
+        masks = self.single.masks_of(observations)
+        if masks is None:
+            return {}
+        return {"action_mask": masks.astype(np.int8), "_action_mask": np.ones(self.num_envs, bool)}
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Array, dict[str, Any]]:
+        options = dict(options or {})
+        which = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        check_no_options(options)
+        if which.shape != (self.num_envs,) or which.dtype != bool:
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, one for each env")
+        if not self._running and not which.all():
+            raise_reset_needed()
+        self._seed(seed, which)
+        self._running = True
+        self._steps[which] = 0
+        self._finished[which] = False
+        self._restart(which)
+        observations = self._observe()
+        return observations, self._info(observations)
+
+    def step(self, actions: Any) -> Step:
+        actions = self._checked(actions)
+        restarting = self._finished
+        rewards, terminated = self._advance(actions, ~restarting)
+        self._steps += 1
+        if restarting.any():
+            self._steps[restarting] = 0
+            self._restart(restarting)
+        truncated = self._steps >= self._limit
+        self._finished = terminated | truncated
+        observations = self._observe()
+        return observations, rewards, terminated, truncated, self._info(observations)
+
+    def action_masks(self) -> Bools | None:
+        """The actions allowed now in each copy."""
+        if not self._running:
+            raise_reset_needed()
+        return self.single.masks_of(self._observe())
+
+    def render(self) -> tuple[Any, ...] | None:
+        if not self._running:
+            raise_reset_needed()
+        if self.render_mode is None:
+            return self.single.render()
+        frames = []
+        for i in range(self.num_envs):
+            self._show(i)
+            frames.append(self.single.render())
+        return tuple(frames)
+
+    def _seed(self, seed: Any, which: Bools) -> None:
+        seeds = list(seed) if np.ndim(seed) == 1 else None
+        if seeds is not None and len(seeds) != self.num_envs:
+            raise ValueError(f"got {len(seeds)} seeds for {self.num_envs} envs")
+        if seeds is None and seed is not None:
+            super().reset(seed=whole_number("seed", seed, 0))
+            self._streams[which] = new_streams(self.np_random, self.num_envs)[which]
+        elif not self._running:
+            self._streams[:] = new_streams(self.np_random, self.num_envs)
+        for i, own in enumerate(seeds or []):
+            if own is not None and which[i]:
+                generator = np.random.default_rng(whole_number("seed", own, 0))
+                self._streams[i] = new_streams(generator, 1)[0]
+
+    def _checked(self, actions: Any) -> Array:
+        """`actions` as int64 or float64, once they are known to lie in the action space."""
+        if not self._running:
+            raise_reset_needed()
+        values = np.asarray(actions)
+        if values.shape != self.action_space.shape:
+            raise ValueError(
+                f"actions must have shape {self.action_space.shape}, not {values.shape}"
+            )
+        space = self.single_action_space
+        if isinstance(space, gym.spaces.Discrete):
+            if values.dtype.kind not in "iub" or values.min() < 0 or values.max() >= space.n:
+                raise ValueError(
+                    f"actions {values} are outside the action space: "
+                    f"each must be an integer from 0 to {space.n - 1}"
+                )
+            return np.ascontiguousarray(values, dtype=np.int64)
+        if values.dtype.kind not in "iuf" or not (np.abs(values) <= 1).all():
+            raise ValueError("actions are outside the action space: each must be from -1 to 1")
+        return np.ascontiguousarray(values, dtype=np.float64)

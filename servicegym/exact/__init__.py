@@ -1,0 +1,1 @@
+"""Exact methods: Markov decision processes, quasi-birth-and-death chains, Erlang, LPs."""

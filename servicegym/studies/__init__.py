@@ -1,0 +1,1 @@
+"""Experiments: each paper's tables and figures, and sweeps with their report."""

@@ -1,0 +1,36 @@
+"""What a study of a paper is. Each system's module here lists its own in `STUDIES`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Freshly computed results.
+
+    Attributes:
+        tables: Rows by table name. Each is printed and written as NAME.csv. A figure from the
+            paper goes in a column `published_X`, next to our own `X`.
+        figures: Plots by name, written as NAME.png.
+        notes: Sentences that say what matches, what does not, and what is assumed.
+        series: Rows behind the plots that are too many to print; only written as NAME.csv.
+    """
+
+    tables: dict[str, list[dict[str, Any]]]
+    figures: dict[str, "Figure"]
+    notes: list[str] = field(default_factory=list)
+    series: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Study:
+    """One experiment of a paper. `name` is what `servicegym reproduce` takes."""
+
+    name: str
+    paper: str
+    summary: str
+    run: Callable[[], Findings]

@@ -1,0 +1,1 @@
+"""What each system is: validated parameters and dynamics. No Gymnasium, no solver."""

@@ -1,0 +1,93 @@
+"""How a finite system is written down: ours and users' own alike."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from math import prod
+from typing import Any, ClassVar
+
+from servicegym.common.parameters import Parameters
+
+
+class FiniteSystem(Parameters):
+    """A system in discrete time whose state is a few whole numbers.
+
+    Subclass it, list the parameters as fields with defaults, name the `actions`, and write
+    `variables`, `start`, `reward` and `transitions`. Then `servicegym.register` it.
+
+    `state` is a named tuple of the variables, and `action` an int. With `vectorized = True` each
+    variable is a NumPy array over many states, which is much faster; any number that a method
+    returns may then be an array too. `reward` and `transitions` see only allowed actions.
+    """
+
+    actions: ClassVar[Sequence[str]]
+    """The name of each action."""
+
+    vectorized: ClassVar[bool] = False
+
+    episodic: ClassVar[bool] = False
+    """Whether episodes end, at the states that are `terminal`. Otherwise the task continues."""
+
+    def variables(self) -> Mapping[str, tuple[int, int]]:
+        """Each state variable's name, with its least and greatest value. Observed in this order."""
+        raise NotImplementedError
+
+    def start(self) -> Sequence[int]:
+        """The state in which every episode begins."""
+        raise NotImplementedError
+
+    def reward(self, state: Any, action: int) -> Any:
+        """The expected reward of one step."""
+        raise NotImplementedError
+
+    def transitions(self, state: Any, action: int) -> Iterable[tuple[Any, Sequence[Any]]]:
+        """Each (probability, next state). A next state of probability 0 is ignored."""
+        raise NotImplementedError
+
+    def allowed(self, state: Any, action: int) -> Any:
+        """Whether the action may be taken."""
+        return True
+
+    def substitute(self, state: Any, action: int) -> Any:
+        """The action taken in place of a forbidden one. None means the first that is allowed."""
+        return None
+
+    def terminal(self, state: Any) -> Any:
+        """Whether the episode ends on reaching this state. Asked only if `episodic`."""
+        return False
+
+    def metrics(self, state: Any, action: int) -> Mapping[str, Any]:
+        """Figures to average over the steps of a continuing task, or to sum over an episode."""
+        return dict(zip(state._fields, state, strict=True)) if not self.episodic else {}
+
+    def summarise(self, metrics: dict[str, float]) -> dict[str, float]:
+        """The metrics to report, given those averages or sums: the place for ratios."""
+        return metrics
+
+    def step_length(self) -> float:
+        """The model time that one step takes."""
+        return 1.0
+
+    def size(self) -> int:
+        """At most how many states there are. Override it if few combinations can occur."""
+        return prod(high - low + 1 for low, high in self.variables().values())
+
+
+class ContinuousTimeSystem(FiniteSystem):
+    """A system in continuous time, which is uniformised: one step is one tick of a Poisson clock.
+
+    `transitions` gives (rate, next state), and `reward` is per unit of time.
+    """
+
+    def lump_reward(self, state: Any, action: int) -> Any:
+        """A reward paid once, when the action is taken, such as minus a switching cost."""
+        return 0.0
+
+    def after(self, state: Any, action: int) -> Sequence[Any]:
+        """The state that the action leads to at once, before time passes.
+
+        `transitions`, `reward` and `metrics` are given that state.
+        """
+        return state  # type: ignore[no-any-return]
+
+    def clock_rate(self) -> float | None:
+        """The rate of the clock. None means the largest total rate of any state and action."""
+        return None
