@@ -1,0 +1,127 @@
+"""How fast the servers of a pool work, given its load and their overwork.
+
+The model is that of Delasay, Ingolfsson and Kolfal, "Modeling Load and Overwork Effects in
+Queueing Systems with Adaptive Service Rates".
+"""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import PlainValidator, model_validator
+
+from servicegym.common.arrays import Floats
+from servicegym.common.errors import TooLargeError, unknown
+from servicegym.common.parameters import LARGEST, Count, NonNegative, Parameters, Positive
+
+FAMILIES = ("regions", "load", "overwork")
+MAX_TABLE_ENTRIES = 2_000_000
+
+# Eqs 12 and 13 both run from the slowest to the fastest rate in equal steps.
+SLOWEST, FASTEST = 0.5, 1.0
+LOAD_STEPS, OVERWORK_STEPS = 100, 10
+
+Table = tuple[tuple[float, ...], ...]
+
+
+def check_table(rows: Any, *, zero_allowed: bool = False) -> Table:
+    """`rows` as a table of rates with a row for each load and a column for each overwork."""
+    shape = "must be a table, with a row for each load and a column for each overwork"
+    if not isinstance(rows, list | tuple) or not all(isinstance(r, list | tuple) for r in rows):
+        raise ValueError(f"{shape}, such as [[0.9, 0.85], [1, 0.75]]")
+    if len({len(row) for row in rows}) != 1 or not rows[0]:
+        raise ValueError(f"{shape}, whose rows are equally long and not empty")
+    if len(rows) * len(rows[0]) > MAX_TABLE_ENTRIES:
+        raise TooLargeError(
+            f"a table may hold {MAX_TABLE_ENTRIES:,} rates; leave out rows that repeat the last"
+        )
+    for load, row in enumerate(rows):
+        for rate in row:
+            is_number = isinstance(rate, int | float) and not isinstance(rate, bool)
+            if not (is_number and 0 <= rate <= LARGEST and (zero_allowed or rate > 0)):
+                least = "at least 0" if zero_allowed else "greater than 0"
+                raise ValueError(f"row {load} holds {rate!r}; rates must be finite and {least}")
+    return tuple(tuple(map(float, row)) for row in rows)
+
+
+def look_up(table: Table, load: Any, overwork: Any) -> Floats:
+    """The entries of a table whose last row and last column repeat."""
+    rows, columns = len(table), len(table[0])
+    return np.asarray(
+        np.array(table)[np.minimum(load, rows - 1), np.minimum(overwork, columns - 1)]
+    )
+
+
+def _check_rates(value: Any) -> str | Table:
+    if not isinstance(value, str):
+        return check_table(value)
+    if value not in FAMILIES:
+        raise ValueError(unknown("family of rates", value, FAMILIES) + ", or a table")
+    return value
+
+
+class PoolRates(Parameters):
+    """The rate μ(i, j) of each busy server at load i (jobs present) and overwork j.
+
+    With s servers the load is high from k = s − early_onset. A departure from a load above k adds
+    one to overwork, up to `max_overwork`. Below k overwork falls by one at the rate
+    `recovery_rate` (γ) for each idle server.
+
+    Attributes:
+        rates: "regions" (eq 14), which takes the four rates below; "load" (eq 12), from 0.5 at
+            load k to 1 at k + 100; "overwork" (eq 13), from 1 when rested to 0.5 at overwork 10;
+            or a table by load and overwork, whose last row and last column repeat.
+        normal_rate: Low load, no overwork.
+        rushed_rate: High load, no overwork.
+        overworked_rate: High load, some overwork.
+        recovering_rate: Low load, some overwork.
+    """
+
+    rates: Annotated[Any, PlainValidator(_check_rates)] = "regions"
+    normal_rate: Positive = 0.9
+    rushed_rate: Positive = 1.0
+    overworked_rate: Positive = 0.75
+    recovering_rate: Positive = 0.85
+    recovery_rate: NonNegative = 1.0
+    early_onset: Count = 0
+    max_overwork: Count = 1
+
+    @model_validator(mode="after")
+    def _check_columns(self) -> Self:
+        if not isinstance(self.rates, str) and len(self.rates[0]) > self.max_overwork + 1:
+            raise ValueError(
+                f"max_overwork={self.max_overwork}: must be at least {len(self.rates[0]) - 1}, "
+                f"since rates has {len(self.rates[0])} columns, one for each overwork from 0"
+            )
+        return self
+
+    def threshold(self, servers: Any) -> Any:
+        """The load k from which load counts as high."""
+        return np.maximum(servers - self.early_onset, 0)
+
+    def service_rate(self, load: Any, overwork: Any, servers: Any) -> Floats:
+        """μ(i, j). The arguments are whole numbers or arrays of them, and broadcast."""
+        load, overwork, servers = np.broadcast_arrays(load, overwork, servers)
+        excess = load.astype(np.int64) - self.threshold(servers.astype(np.int64))
+        if self.rates == "regions":
+            rested = np.where(excess >= 0, self.rushed_rate, self.normal_rate)
+            tired = np.where(excess >= 0, self.overworked_rate, self.recovering_rate)
+            return np.where(overwork > 0, tired, rested)
+        if self.rates == "load":
+            return np.asarray(np.interp(excess, (0, LOAD_STEPS), (SLOWEST, FASTEST)))
+        if self.rates == "overwork":
+            return np.asarray(np.interp(overwork, (0, OVERWORK_STEPS), (FASTEST, SLOWEST)))
+        return look_up(self.rates, load, overwork)
+
+    def largest_rate(self) -> float:
+        """The largest μ of the family or table."""
+        if self.rates == "regions":
+            return max(
+                self.normal_rate, self.rushed_rate, self.overworked_rate, self.recovering_rate
+            )
+        return FASTEST if isinstance(self.rates, str) else float(max(map(max, self.rates)))
+
+    def top_load(self, servers: int) -> int:
+        """The load s' >= s from which μ no longer changes with load."""
+        if self.rates == "load":
+            return max(servers, int(self.threshold(servers)) + LOAD_STEPS)
+        return servers if isinstance(self.rates, str) else max(servers, len(self.rates) - 1)
