@@ -1,8 +1,26 @@
-"""Users' text and our numbers, made fit for a terminal or a plot."""
+"""Users' text and our numbers, made fit for comparing, a terminal or a plot."""
 
+import functools
 import math
+import re
 import unicodedata
 from numbers import Integral, Real
+
+# Spaces and underscores, unless they part two digits; and a hyphen between two letters.
+_JOINTS = re.compile(r"(?<!\d) | (?!\d)|(?<=[^\W\d])-(?=[^\W\d])")
+
+
+@functools.lru_cache(maxsize=4096)
+def fold(name: str) -> str:
+    """The form in which names are compared: "X-Ray", " x ray" and "xray" all give "xray"."""
+    letters = unicodedata.normalize("NFKC", name).casefold().replace("_", " ")
+    visible = "".join(char for char in letters if unicodedata.category(char) != "Cf")
+    return _JOINTS.sub("", " ".join(visible.split()))
+
+
+def quoted(text: str, most: int = 60) -> str:
+    """`text` in quotes for a message, cut short if it is long."""
+    return repr(text if len(text) <= most else text[:most] + "...")
 
 
 def printable(text: object) -> str:

@@ -1,0 +1,192 @@
+"""Clock times, alone or after a weekday or a date.
+
+dateutil is not used, as it settles 01/02/2024 cell by cell and finds a date in a bare number.
+"""
+
+import contextlib
+import datetime
+import functools
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from servicegym.common.text import quoted
+
+MINUTES_A_DAY = 1440
+
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_CLOCK = re.compile(
+    r"""(?:^|(?<=[ ,t]))(?P<hour>\d\d?)
+    (?: [:h](?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))? | h
+      | (?:\.(?P<dotted>[0-5]\d))?(?=\ ?[ap]\.?m) )
+    (?:\ ?(?P<half>[ap])\.?m\.?)?
+    (?:\ ?(?:z|utc|gmt|(?P<sign>[-+])(?P<shift>[01]\d):?(?P<shift_minutes>[0-5]\d)?))?$""",
+    re.VERBOSE,
+)
+_SPAN = re.compile(r"((?:[a-z]+\.?,? )?\d\d?:\d\d(?: ?[ap]m)?) ?(?:-|\u2013|to) ?(\d\d?:\d\d.*)")
+# How each order of day and month is written, once every separator is a space.
+_DATE_FORMATS = {
+    "day first": ("%d %m %Y", "%d %m %y"),
+    "month first": ("%m %d %Y", "%m %d %y"),
+    "year first": ("%y %m %d",),
+}
+_CLEAR_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
+
+
+@dataclass(frozen=True, order=True)
+class Moment:
+    """A point in time.
+
+    Attributes:
+        minutes: Since midnight, since Monday's midnight, or since the midnight before year 1,
+            as the column holds clock times, weekdays or dates.
+        label: "07:30", "Mon 07:30" or "2024-01-31 07:30", however the file spelt it.
+    """
+
+    minutes: float
+    label: str
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What one cell says of a time, before its column has settled the order of day and month."""
+
+    clock: float
+    weekday: int | None
+    dates: dict[str, datetime.date]
+    utc_offset: int
+
+    @property
+    def kind(self) -> str:
+        if self.dates:
+            return "a date"
+        return "a clock time alone" if self.weekday is None else "a weekday"
+
+
+class Calendar:
+    """Reads the times of one column, which must all be of one kind."""
+
+    def __init__(self, cells: Iterable[str]) -> None:
+        self._spellings = {cell: spelling(cell) for cell in dict.fromkeys(cells)}
+        self._known = [each for each in self._spellings.values() if each]
+        self._orders = _date_orders([each.dates for each in self._known if each.dates])
+        self.day_count = len({tuple(each.dates.values()) or each.weekday for each in self._known})
+
+    def clock(self, cell: str) -> float | None:
+        """Minutes since midnight, or None if `cell` is no time."""
+        found = self._spellings[cell]
+        return found.clock if found else None
+
+    def moment(self, cell: str) -> Moment:
+        """Raises a ValueError whose message goes on from the cell's name and text."""
+        found = self._spellings[cell]
+        if found is None:
+            raise ValueError(
+                "is not a time; write it like 07:30, 7:30 AM, Mon 07:30 or 2024-01-31 07:30"
+            )
+        first = self._known[0]
+        if found.kind != first.kind:
+            raise ValueError(f"has {found.kind}, but the first row has {first.kind}; use one form")
+        label = _clock_label(found.clock)
+        if found.dates:
+            date = self._date(found)
+            # Where the offset from UTC changes, the clocks did: keep the true time between rows.
+            clock = found.clock - found.utc_offset + first.utc_offset
+            return Moment((date.toordinal() - 1) * MINUTES_A_DAY + clock, f"{date} {label}")
+        if found.weekday is None:
+            return Moment(found.clock, label)
+        day = _WEEKDAYS[found.weekday][:3].title()
+        return Moment(found.weekday * MINUTES_A_DAY + found.clock, f"{day} {label}")
+
+    def _date(self, found: Spelling) -> datetime.date:
+        dates = sorted({found.dates[order] for order in self._orders})
+        if len(dates) == 1:
+            return dates[0]
+        if not dates:
+            raise ValueError(
+                "is in a column with both the day and the month first; write dates like 2024-01-31"
+            )
+        raise ValueError(
+            f"could be {' or '.join(f'{date.day} {date:%B %Y}' for date in dates)}; "
+            f"write the year first, like {quoted(str(dates[0]))}"
+        )
+
+
+def spelling(cell: str) -> Spelling | None:
+    """What `cell` says, or None if it is no time. A date alone stands for its midnight."""
+    if len(cell) > 80:
+        return None
+    text = " ".join(unicodedata.normalize("NFKC", cell).lower().split())
+    if span := _SPAN.fullmatch(text):
+        # 08:00-08:30 starts at 08:00. In 1:00-1:30 PM the start leans on the end, so it is refused.
+        text = span[1] if span[1].endswith("m") or "m" not in span[2] else ""
+    time = _CLOCK.search(text)
+    clock = _clock(time) if time else 0.0
+    day = _day(re.sub(r"(?<=\d)t$", "", text[: time.start()] if time else text).strip(" ,"))
+    if clock is None or day is None or not (time or day[1]):
+        return None
+    offset = 0
+    if time and time["sign"]:
+        if time["sign"] == "-" and not (time["second"] or re.search(r"\dt\d", text)):
+            return None  # The end of a span would look just like this offset from UTC.
+        offset = int(time["sign"] + "1") * (
+            60 * int(time["shift"]) + int(time["shift_minutes"] or 0)
+        )
+    return Spelling(clock, *day, offset)
+
+
+def _clock(time: re.Match[str]) -> float | None:
+    hour, minute = int(time["hour"]), int(time["minute"] or time["dotted"] or 0)
+    if time["half"]:
+        if hour > 12:
+            return None
+        hour = hour % 12 + 12 * (time["half"] == "p")
+    minutes = 60 * hour + minute + float((time["second"] or "0").replace(",", ".")) / 60
+    return minutes if minutes <= MINUTES_A_DAY else None
+
+
+def _clock_label(minutes: float) -> str:
+    whole, seconds = divmod(round(60 * minutes), 60)
+    return f"{whole // 60:02}:{whole % 60:02}" + (f":{seconds:02}" if seconds else "")
+
+
+@functools.lru_cache(maxsize=1024)
+def _day(text: str) -> tuple[int | None, dict[str, datetime.date]] | None:
+    """The weekday that `text` names, and its date under each order that gives one."""
+    words = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text).replace("sept ", "sep ")
+    parts = re.split(r"[-/., ]+", words.rstrip(".")) if text else []
+    weekday = None
+    if parts and len(parts[0]) >= 2:
+        weekday = next((n for n, name in enumerate(_WEEKDAYS) if name.startswith(parts[0])), None)
+    parts = parts[weekday is not None :]
+    if not parts:
+        return weekday, {}
+    if len(parts) != 3:
+        return None
+    # Dots are used only with the day first, and a short year leads only before hyphens.
+    orders = ["day first"] if "." in text else ["day first", "month first"]
+    orders += ["year first"] * ("-" in text)
+    if clear := _date(parts, _CLEAR_FORMATS):
+        dates = dict.fromkeys(_DATE_FORMATS, clear)
+    else:
+        dates = {order: date for order in orders if (date := _date(parts, _DATE_FORMATS[order]))}
+    dates = {order: date for order, date in dates.items() if weekday in (None, date.weekday())}
+    return (weekday, dates) if dates else None
+
+
+def _date(parts: list[str], formats: Iterable[str]) -> datetime.date | None:
+    for each in formats:
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.strptime(" ".join(parts), each).date()
+    return None
+
+
+def _date_orders(cells: list[dict[str, datetime.date]]) -> list[str]:
+    """The orders that fit every cell. One that makes three days in a row wins over the rest."""
+    orders = [order for order in _DATE_FORMATS if all(order in dates for dates in cells)]
+    days = {order: {dates[order].toordinal() for dates in cells} for order in orders}
+    running = [
+        order for order in orders if any({day + 1, day + 2} <= days[order] for day in days[order])
+    ]
+    return running or orders
