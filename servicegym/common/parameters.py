@@ -4,7 +4,7 @@ import reprlib
 import typing
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -29,6 +29,18 @@ Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 Count = Annotated[int, BeforeValidator(_check_number), Field(ge=0)]
 PositiveCount = Annotated[int, BeforeValidator(_check_number), Field(ge=1)]
+
+
+def _for_both(value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        return value, value
+    if len(value) != 2:
+        raise ValueError("must be one value for both classes, or a pair")
+    return value
+
+
+Each = TypeVar("Each")
+Pair = Annotated[tuple[Each, Each], BeforeValidator(_for_both)]
 
 
 class Parameters(BaseModel):

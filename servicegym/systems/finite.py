@@ -6,6 +6,9 @@ from typing import Any, ClassVar
 
 from servicegym.common.parameters import Parameters
 
+Transition = tuple[Any, Sequence[Any]]
+"""A probability or rate, and the state that it leads to."""
+
 
 class FiniteSystem(Parameters):
     """A system in discrete time whose state is a few whole numbers.
@@ -38,7 +41,7 @@ class FiniteSystem(Parameters):
         """The expected reward of one step."""
         raise NotImplementedError
 
-    def transitions(self, state: Any, action: int) -> Iterable[tuple[Any, Sequence[Any]]]:
+    def transitions(self, state: Any, action: int) -> Iterable[Transition]:
         """Each (probability, next state). A next state of probability 0 is ignored."""
         raise NotImplementedError
 
@@ -86,8 +89,13 @@ class ContinuousTimeSystem(FiniteSystem):
 
         `transitions`, `reward` and `metrics` are given that state.
         """
-        return state  # type: ignore[no-any-return]
+        return state
 
     def clock_rate(self) -> float | None:
         """The rate of the clock. None means the largest total rate of any state and action."""
         return None
+
+
+def ratio(amount: float, per: float) -> float:
+    """A metric such as wait per job, which is 0 where there are no jobs."""
+    return amount / per if per else 0.0

@@ -1,0 +1,220 @@
+"""The env of any finite system."""
+
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import load_env_creator
+
+from servicegym.common.arrays import Array, Bools, Floats, Ints
+from servicegym.envs.base import ServiceEnv, check_action, check_no_options, raise_reset_needed
+from servicegym.envs.sampler import sampler_of
+from servicegym.systems.dynamics import Dynamics
+from servicegym.systems.finite import FiniteSystem
+from servicegym.systems.tables import Tables, fits, tabulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DRAWS = 256  # random numbers taken from the generator at a time
+_NO_INDEX = -1
+
+
+class FiniteEnv(ServiceEnv):
+    """Steps a finite system from its tables, or through its own methods if it is too large.
+
+    Args:
+        render_mode: None, "ansi" or "rgb_array".
+        observation: "vector" for the state's variables as float32, or "index" for the state's
+            number, which suits tabular methods.
+        system_class: The system, or its "module:name". Our own envs have one already.
+        parameters: The system's.
+    """
+
+    system_class: type[FiniteSystem]
+    system: FiniteSystem
+
+    def __init__(
+        self,
+        render_mode: str | None = None,
+        observation: str = "vector",
+        system_class: type[FiniteSystem] | str | None = None,
+        **parameters: Any,
+    ) -> None:
+        super().__init__(render_mode)
+        if observation not in ("vector", "index"):
+            raise ValueError(f"observation={observation!r}: must be 'vector' or 'index'")
+        make: Any = system_class or self.system_class
+        self.system = (load_env_creator(make) if isinstance(make, str) else make)(**parameters)
+        self.episodic = self.system.episodic
+        self.indexed = observation == "index"
+        self._dynamics = Dynamics(self.system)
+        self._tables: Tables | None = None
+        self._actions = len(self._dynamics.actions)
+        self.action_space = gym.spaces.Discrete(self._actions)
+        if self.indexed:
+            self.observation_space = gym.spaces.Discrete(len(self.tables.states))
+        else:
+            low, high = self._dynamics.low, self._dynamics.high
+            # Gymnasium warns of a variable whose bounds are equal.
+            bounds = np.array([low, np.maximum(high, low + 1)], dtype=np.float32)
+            self.observation_space = gym.spaces.Box(*bounds)
+        self._index = _NO_INDEX  # the state's number, while the tables are stepped
+        self._state: Ints | None = None  # the state, at any other time after reset
+        self._draws: list[float] = []
+        self._lookups: tuple[Any, ...] = ()
+
+    @property
+    def tabular(self) -> bool:
+        """Whether the system is within the limit for tables."""
+        return self._tables is not None or fits(self.system)
+
+    @property
+    def tables(self) -> Tables:
+        if self._tables is None:
+            self._tables = tabulate(self.system)
+        return self._tables
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.tables.dynamics if self._dynamics.needs_clock else self._dynamics
+
+    @property
+    def state(self) -> Ints:
+        """The state's variables."""
+        if self._index != _NO_INDEX:
+            return self.tables.states[self._index].copy()
+        return raise_reset_needed() if self._state is None else self._state.copy()
+
+    def place(self, state: Ints) -> None:
+        """Put the env in this state."""
+        self._index, self._state = _NO_INDEX, state
+        if self.tabular:
+            self._lookups = self._lookups or self._look_up()
+            index = int(self.tables.find(state[None])[0])
+            if not self.tables.terminal[index]:
+                self._index = index
+
+    def states_of(self, observations: Array) -> Ints:
+        """The states that a batch of observations shows."""
+        if not self.indexed:
+            if observations.shape[1:] != self._dynamics.low.shape:
+                raise ValueError(f"an observation must be ({', '.join(self._dynamics.variables)})")
+            return observations.astype(np.int64)
+        count = len(self.tables.states)
+        if observations.ndim != 1 or not ((observations >= 0) & (observations < count)).all():
+            raise ValueError(f"an observation must be a state's index, from 0 to {count - 1}")
+        return self.tables.states[observations.astype(np.int64)]
+
+    def observations_of(self, states: Ints) -> Array:
+        if self.indexed:
+            return self.tables.find(states).astype(np.int64)
+        return states.astype(np.float32)
+
+    def masks_of(self, observations: Array) -> Bools:
+        return self._dynamics.masks(self.states_of(observations))
+
+    def action_masks(self) -> Bools:
+        if self._index != _NO_INDEX:
+            return self.tables.masks[self._index].copy()
+        return self._dynamics.masks(self.state[None])[0]
+
+    def observe(self) -> Any:
+        observation = self.observations_of(self.state[None])[0]
+        return int(observation) if self.indexed else observation
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        check_no_options(options)
+        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        self._draws = []
+        self.place(self._dynamics.start)
+        return self.observe(), {"action_mask": self.action_masks().astype(np.int8)}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        # Plain Python over memoryviews: one call into compiled code would cost more than all this.
+        count = self._actions
+        if type(action) is np.int64:
+            action = int(action)
+        if type(action) is not int or not 0 <= action < count:
+            action = check_action(action, count)
+        draw = (self._draws or self._draw_more()).pop()
+        index = self._index
+        if index == _NO_INDEX:
+            return self._step_without_tables(action, draw)
+        rewards, first, cumulative, targets, observations, masks, terminal = self._lookups
+        move = index * count + action
+        entry = first[move]
+        while cumulative[entry] <= draw:
+            entry += 1
+        index = self._index = targets[entry]
+        ended = terminal[index]
+        if ended:
+            self.place(self.state)
+        observation = index if self.indexed else observations[index].copy()
+        return observation, rewards[move], ended, False, {"action_mask": masks[index].copy()}
+
+    def describe(self) -> str:
+        return self._dynamics.words(self.state)
+
+    def draw(self) -> "Figure":
+        from servicegym.envs.drawing import draw_variables
+
+        return draw_variables(self._dynamics, self.state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_lookups": ()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if self._index != _NO_INDEX:
+            self._lookups = self._look_up()
+
+    def _draw_more(self) -> list[float]:
+        self._draws = self.np_random.random(_DRAWS).tolist()
+        return self._draws
+
+    def _look_up(self) -> tuple[Any, ...]:
+        tables = self.tables
+
+        def build() -> tuple[Any, ...]:
+            sampler = sampler_of(tables)
+            kinds, kind_of = _distinct_rows(sampler.masks)
+            masks = [kinds[kind] for kind in kind_of.tolist()]
+            views = [array.data for array in sampler[:4]]
+            return *views, sampler.observations, masks, sampler.terminal.data
+
+        return tables.derived("lookups", build)
+
+    def _step_without_tables(
+        self, action: int, draw: float
+    ) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        states = self.state[None]
+        if self._dynamics.terminal(states)[0]:
+            raise_reset_needed()
+        rewards, states = advance(self._dynamics, states, np.array([action]), np.array([draw]))
+        self._state = states[0]
+        ended = bool(self._dynamics.terminal(states)[0])
+        info = {"action_mask": self.action_masks().astype(np.int8)}
+        return self.observe(), float(rewards[0]), ended, False, info
+
+
+def advance(dynamics: Dynamics, states: Ints, actions: Ints, draws: Floats) -> tuple[Floats, Ints]:
+    """Rewards and next states, through the system's methods, given a uniform draw for each."""
+    taken = dynamics.effective(states, dynamics.masks(states))[np.arange(len(states)), actions]
+    rewards, targets = np.empty(len(states)), np.empty_like(states)
+    for action in np.unique(taken).tolist():
+        rows = taken == action
+        outcomes = dynamics.outcomes(states[rows], action)
+        cumulative = outcomes.probabilities.cumsum(axis=1)
+        drawn = (cumulative <= draws[rows, None] * cumulative[:, -1:]).sum(axis=1)
+        rewards[rows] = outcomes.rewards
+        targets[rows] = outcomes.targets[np.arange(len(drawn)), drawn]
+    return rewards, targets
+
+
+def _distinct_rows(masks: Array) -> tuple[list[Array], Ints]:
+    whole_rows = masks.view(f"V{masks.shape[1]}").ravel()
+    _, firsts, kind_of = np.unique(whole_rows, return_index=True, return_inverse=True)
+    return list(masks[firsts]), kind_of
