@@ -27,9 +27,13 @@ _OTHER_FORMATS = {
 }
 # Decoding with "surrogateescape" turns each byte that is not UTF-8 into U+DC00 plus that byte.
 _AS_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-_AS_UNREADABLE = dict.fromkeys(_AS_WINDOWS_1252, UNREADABLE)
-# Western words have an accent here and there; other scripts have long runs of such bytes.
-_OTHER_SCRIPT = re.compile(rb"[\xc0-\xff]{3}|[\x80-\x9f\xa1-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
+_STRAY = re.compile(r"[\udc80-\udcff]")
+_NOT_WESTERN = re.compile(r"[^\x00-\xff\u2010-\u20ac]+")
+# Western words have an accent here and there; other scripts have long runs of such bytes,
+# or bytes that Windows-1252 has next to no use for.
+_OTHER_SCRIPT = re.compile(
+    rb"[\xc0-\xff]{3}|[\x80-\x9f\xa1-\xff]{4}|[\x81\x83\x88\x8d\x8f\x90\x9d]"
+)
 _CODE_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 
 
@@ -73,5 +77,8 @@ def _narrow(data: bytes) -> str:
         return data.decode()
     except UnicodeDecodeError:
         text = data.decode(errors="surrogateescape")
-    strays = re.sub("[^\x00-\x7f\udc80-\udcff]", " ", text).encode(errors="surrogateescape")
-    return text.translate(_AS_UNREADABLE if _OTHER_SCRIPT.search(strays) else _AS_WINDOWS_1252)
+    # Some pairs of bytes in another script happen to be UTF-8, so they count towards its runs.
+    runs = " ".join(run for run in _NOT_WESTERN.findall(text) if _STRAY.search(run))
+    if _OTHER_SCRIPT.search(runs.encode(errors="surrogateescape")):
+        return re.sub(r"[^\x00-\x7f]", UNREADABLE, text)
+    return text.translate(_AS_WINDOWS_1252)

@@ -74,7 +74,7 @@ def _split(place: str, text: str, separator: str) -> Iterator[Line]:
         for raw in reader:
             # The reader looks past the last line only from inside quotes. Its strict mode would
             # say so too, but also refuses a harmless space after a closing quote.
-            if ended:
+            if ended or (reader.line_num > number and _swallows_a_row(raw, separator)):
                 raise csv.Error
             cells = [cell.strip() for cell in raw]
             if any(cells):
@@ -84,3 +84,9 @@ def _split(place: str, text: str, separator: str) -> Iterator[Line]:
         raise ValueError(
             f'{place}, row {number}: a quotation mark (") is never closed, or a cell is too long'
         ) from None
+
+
+def _swallows_a_row(cells: list[str], separator: str) -> bool:
+    """Whether two stray quotes, such as ditto marks, have made a later row part of one cell."""
+    inner = [line for cell in cells for line in cell.split("\n")[1:]]
+    return any(line[:1].isdigit() and line.count(separator) == len(cells) - 1 for line in inner)

@@ -82,8 +82,9 @@ class Calendar:
         """Raises a ValueError whose message goes on from the cell's name and text."""
         found = self._spellings[cell]
         if found is None:
+            bare = " but a bare number" if re.fullmatch(r"[\d.,]+", cell) else ""
             raise ValueError(
-                "is not a time; write it like 07:30, 7:30 AM, Mon 07:30 or 2024-01-31 07:30"
+                f"is not a time{bare}; write it like 07:30, 7:30 AM, Mon 07:30 or 2024-01-31 07:30"
             )
         first = self._known[0]
         if found.kind != first.kind:

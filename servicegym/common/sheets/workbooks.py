@@ -14,9 +14,15 @@ from typing import Any
 import openpyxl
 
 from servicegym.common.errors import TooLargeError
-from servicegym.common.sheets.grids import ADVICE, Grid, Line, Stored, Uncomputed, check_size
-
-MAX_UNPACKED_BYTES = 100_000_000
+from servicegym.common.sheets.grids import (
+    ADVICE,
+    MAX_BYTES,
+    Grid,
+    Line,
+    Stored,
+    Uncomputed,
+    check_size,
+)
 
 
 def workbook_grids(path: str | Path, data: bytes) -> list[Grid]:
@@ -37,9 +43,9 @@ class _Workbook:
         self.path, self.data = path, data
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             # zipfile never unpacks more of a member than the size declared here.
-            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
                 raise TooLargeError(
-                    f"{path}: unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB; "
+                    f"{path}: unpacks to more than the limit of {MAX_BYTES // 10**6} MB; "
                     f"save the one sheet as CSV, or {ADVICE}"
                 )
             settings = archive.read("xl/workbook.xml")
