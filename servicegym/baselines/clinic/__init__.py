@@ -1,0 +1,1 @@
+"""The clinic's scoring rules, with and without idling."""

@@ -1,0 +1,82 @@
+"""Many full-size clinics, stepped in one compiled loop."""
+
+from typing import Any
+
+import numpy as np
+
+from servicegym.common.arrays import Array, Bools, Floats
+from servicegym.common.errors import TooLargeError
+from servicegym.common.jit import inline, jit
+from servicegym.envs.clinic.full import ClinicEnv, act
+from servicegym.envs.vector import ServiceVectorEnv
+from servicegym.systems.clinic.days import Demand, draw
+from servicegym.systems.clinic.events import begin
+from servicegym.systems.clinic.floor import Floor
+from servicegym.systems.clinic.view import observe
+
+MAX_BYTES = 4 * 2**30
+"""The most memory that all the copies' states and observations may take."""
+
+
+class ClinicVectorEnv(ServiceVectorEnv):
+    single: ClinicEnv
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        render_mode: str | None = None,
+        **parameters: Any,
+    ) -> None:
+        single = ClinicEnv(render_mode, **parameters)
+        # An observation is held with its two bounds.
+        most = MAX_BYTES // (sum(array.nbytes for array in single.floor) + 12 * single.layout.size)
+        if isinstance(num_envs, int | np.integer) and num_envs > most:
+            raise TooLargeError(
+                f"num_envs={num_envs:,}: at most {most:,} copies of this clinic fit in the limit "
+                f"of {MAX_BYTES >> 30} GiB; use fewer"
+            )
+        super().__init__(single, num_envs, max_episode_steps)
+        self._floors = Floor(*(np.repeat(part[None], num_envs, axis=0) for part in single.floor))
+
+    def _restart(self, which: Bools) -> None:
+        _restart(self._floors, np.flatnonzero(which), self.single.demand, self._streams)
+
+    def _advance(self, actions: Array, which: Bools) -> tuple[Floats, Bools]:
+        rewards, ended = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=bool)
+        _advance(self._floors, np.flatnonzero(which), actions, rewards, ended)
+        return rewards, ended
+
+    def _observe(self) -> Array:
+        layout = self.single.layout
+        observations = np.zeros((self.num_envs, layout.size), np.float32)
+        _observe(self._floors, observations, np.zeros(layout.places + 1, np.int8))
+        return observations
+
+    def _show(self, i: int) -> None:
+        self.single.floor = Floor(*(part[i].copy() for part in self._floors))
+
+
+@inline
+def _copy(floors: Floor, i: int) -> Floor:
+    day, stations, customers, visits, line, serving, openings = floors
+    return Floor(day[i], stations[i], customers[i], visits[i], line[i], serving[i], openings[i])
+
+
+@jit
+def _restart(floors: Floor, copies: Array, demand: Demand, streams: Array) -> None:
+    for i in copies:
+        arrivals, minutes = draw(demand, streams, i)
+        begin(_copy(floors, i), arrivals, minutes)
+
+
+@jit
+def _advance(floors: Floor, copies: Array, actions: Array, rewards: Floats, ended: Bools) -> None:
+    for i in copies:
+        rewards[i], ended[i] = act(_copy(floors, i), actions[i])
+
+
+@jit
+def _observe(floors: Floor, observations: Floats, scratch_mask: Array) -> None:
+    for i in range(len(observations)):
+        observe(_copy(floors, i), observations[i], scratch_mask)

@@ -1,0 +1,106 @@
+"""Random days: who comes, when, and how long each visit will take."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from servicegym.common.arrays import Array, Floats
+from servicegym.common.jit import jit
+from servicegym.common.streams import new_streams, uniform
+from servicegym.systems.clinic.description import Clinic
+from servicegym.systems.clinic.floor import Day
+
+
+class Demand(NamedTuple):
+    """The clinic's distributions, for compiled code."""
+
+    mean: float
+    sd: float
+    least: int
+    most: int
+    slot_minutes: float
+    lateness_sd: float
+    places: Floats  # (slots,), the places up to and including each slot
+    stations: Floats  # (stations, 3): mean, cv, share
+
+    @classmethod
+    def of(cls, clinic: Clinic) -> "Demand":
+        book = clinic.arrivals
+        return cls(
+            *(book.mean, book.sd, book.least, book.most, book.slot_minutes, book.lateness_sd),
+            np.cumsum(book.slots, dtype=float),
+            np.array([(each.mean, each.cv, each.share) for each in clinic.stations.values()]),
+        )
+
+    def day(self, seed: int | np.random.Generator | np.random.SeedSequence) -> Day:
+        """The day that `env.reset(seed=seed)` begins."""
+        return Day(*draw(self, new_streams(np.random.default_rng(seed), 1), 0))
+
+
+@jit
+def draw(demand: Demand, streams: Array, stream: int) -> tuple[Floats, Floats]:
+    """The arrivals and minutes of a `Day`."""
+    heads = math.floor(demand.mean + demand.sd * _normal(streams, stream) + 0.5)
+    count = min(max(heads, demand.least), demand.most)
+    arrivals = np.empty(count)
+    slot = 0
+    for i in range(count):
+        place = (i + 0.5) * demand.places[-1] / count
+        while demand.places[slot] <= place:
+            slot += 1
+        arrival = abs(slot * demand.slot_minutes + demand.lateness_sd * _normal(streams, stream))
+        k = i
+        while k > 0 and arrivals[k - 1] > arrival:
+            arrivals[k] = arrivals[k - 1]
+            k -= 1
+        arrivals[k] = arrival
+
+    stations = demand.stations
+    # Nobody comes for nothing. Until a customer needs some station, each share is conditional
+    # on needing that one or a later one.
+    first_share = np.zeros(len(stations))
+    any_later = 0.0
+    for j in range(len(stations) - 1, -1, -1):
+        share = stations[j, 2]
+        any_later += share * (1 - any_later)
+        first_share[j] = share / any_later if share else 0.0
+    minutes = np.empty((count, len(stations)))
+    for i in range(count):
+        needs_some = False
+        for j in range(len(stations)):
+            share = stations[j, 2] if needs_some else first_share[j]
+            minutes[i, j] = np.nan
+            if stations[j, 2] == 1 or uniform(streams, stream) < share:
+                needs_some = True
+                minutes[i, j] = stations[j, 0] * _gamma(stations[j, 1], streams, stream)
+    return arrivals, minutes
+
+
+@jit
+def _normal(streams: Array, stream: int) -> float:
+    """A standard normal draw, by Leva's ratio of uniforms, which seldom needs a logarithm."""
+    while True:
+        u = 1 - uniform(streams, stream)
+        v = 1.7156 * (uniform(streams, stream) - 0.5)
+        x, y = u - 0.449871, abs(v) + 0.386595
+        q = x * x + y * (0.196 * y - 0.25472 * x)
+        if q < 0.27597 or (q <= 0.27846 and v * v <= -4 * u * u * math.log(u)):
+            return v / u
+
+
+@jit
+def _gamma(cv: float, streams: Array, stream: int) -> float:
+    """A gamma draw with mean 1, by Marsaglia and Tsang's method."""
+    if cv < 1e-6:
+        return 1.0
+    shape = 1 / (cv * cv)
+    d = shape + (2 / 3 if shape < 1 else -1 / 3)
+    c = 1 / math.sqrt(9 * d)
+    while True:
+        x = _normal(streams, stream)
+        v = (1 + c * x) ** 3
+        u = 1 - uniform(streams, stream)
+        if v > 0 and (u < 1 - 0.0331 * x**4 or math.log(u) < x * x / 2 + d * (1 - v + math.log(v))):
+            boost = uniform(streams, stream) ** (1 / shape) if shape < 1 else 1.0
+            return float(d * v * boost / shape)

@@ -1,0 +1,275 @@
+"""The clinic's dynamics: time runs from one question to the next.
+
+At each event, every station with a free server and an eligible customer is asked whom it calls,
+in falling order of remaining workload. The answer is a customer, or a pass.
+"""
+
+import math
+
+import numpy as np
+
+from servicegym.common.arrays import Floats
+from servicegym.common.jit import inline, jit
+from servicegym.systems.clinic.floor import NONE, Floor
+
+LONGEST_PASS = 240.0
+"""Once an eligible customer has waited this many minutes, a pass starts that customer."""
+
+TOLERANCE = 1e-9
+"""Times and scores that differ by less than this are equal."""
+
+LONGEST_SEEN = 1e5
+"""Minutes beyond this are observed as this."""
+
+
+@inline
+def seen(minutes: float) -> float:
+    """`minutes` as an observation holds them. Rules decide on this, whichever way they are run."""
+    return np.float64(np.float32(max(min(minutes, LONGEST_SEEN), -LONGEST_SEEN)))
+
+
+@inline
+def holds(stations: int, station: int) -> bool:
+    return (stations >> station) & 1 == 1
+
+
+@jit
+def begin(floor: Floor, arrivals: Floats, minutes: Floats) -> None:
+    """Start the day with these arrivals and minutes, and run to its first question."""
+    day = floor.day[0]
+    day.now, day.stayed, day.charged = -np.inf, 0.0, 0.0
+    day.customers, day.arrived, day.waiting, day.serving = len(arrivals), 0, 0, 0
+    day.opened = day.free = day.passed = day.tardy = day.red_faces = 0
+    for j in range(len(floor.stations)):
+        station = floor.stations[j]
+        station.open = station.free = station.remaining = 0
+        station.overlapped = 0.0
+    for i in range(len(arrivals)):
+        customer = floor.customers[i]
+        customer.arrival, customer.station = arrivals[i], NONE
+        customer.waited = customer.overage = 0.0
+        customer.needs = customer.eligible = customer.visits = 0
+        for j in range(len(floor.stations)):
+            visit = floor.visits[i, j]
+            visit.minutes, visit.start, visit.wait = minutes[i, j], np.nan, np.nan
+            if not math.isnan(minutes[i, j]):
+                customer.needs |= 1 << j
+                floor.stations[j].remaining += 1
+    _run(floor, np.inf)
+
+
+@jit
+def answer(floor: Floor, called: int, alarm: float) -> None:
+    """Start `called` at the asking station, or pass with NONE; then run to the next question.
+
+    A customer who is not eligible stands for the eligible one who has waited longest. After a
+    pass, the question also returns when an eligible customer's wait reaches `alarm`. When the
+    day is over, `asking` is NONE.
+    """
+    day = floor.day[0]
+    if called == NONE:
+        called = overdue(floor)
+    elif called >= day.arrived or not holds(floor.customers[called].eligible, day.asking):
+        called = _longest_waiting(floor)
+    if called == NONE:
+        day.passed |= 1 << day.asking
+    else:
+        _start(floor, called)
+    _run(floor, alarm)
+
+
+@inline
+def overdue(floor: Floor) -> int:
+    """The customer whom a pass would start, if any."""
+    first, now = _longest_waiting(floor), floor.day[0].now
+    return first if seen(now - floor.customers[first].since) >= LONGEST_PASS else NONE
+
+
+@jit
+def cost_so_far(floor: Floor) -> float:
+    """Minus the day's rewards until now. Faces and tardiness count from the moment they occur."""
+    day = floor.day[0]
+    minutes, tardy, red_faces = day.stayed, day.tardy, day.red_faces
+    for k in range(day.waiting + day.serving):
+        waits = k < day.waiting
+        customer = floor.customers[floor.line[k] if waits else floor.serving[k - day.waiting]]
+        minutes += day.now - customer.arrival
+        tardy += day.now - customer.arrival > day.target + TOLERANCE
+        red_faces += waits and day.now - customer.since > day.red_limit + TOLERANCE
+    cost = day.time_weight * minutes / 60 + day.tardy_weight * tardy
+    return float(cost + day.red_face_weight * red_faces) / int(day.customers)
+
+
+@inline
+def busiest(floor: Floor, among: int) -> int:
+    """The station of that set with the most remaining workload for each server."""
+    best, most = NONE, -1.0
+    for j in range(len(floor.stations)):
+        if holds(among, j):
+            station = floor.stations[j]
+            workload = station.remaining * station.mean / station.servers
+            if workload > most + TOLERANCE:
+                best, most = j, workload
+    return best
+
+
+@inline
+def look_ahead(floor: Floor, i: int) -> None:
+    """Work out where customer i may go next, and the mean minutes of service to come."""
+    customer = floor.customers[i]
+    needs, eligible, work = customer.needs, 0, 0.0
+    for j in range(len(floor.stations)):
+        station = floor.stations[j]
+        needed = (needs >> j) & 1
+        work += needed * station.mean
+        eligible |= (needed & (needs & station.after == 0)) << j
+    customer.eligible, customer.work = eligible, work
+
+
+@inline
+def _longest_waiting(floor: Floor) -> int:
+    k = 0
+    while not holds(floor.customers[floor.line[k]].eligible, floor.day[0].asking):
+        k += 1
+    return int(floor.line[k])
+
+
+@inline
+def _start(floor: Floor, i: int) -> None:
+    day, customer = floor.day[0], floor.customers[i]
+    station, visit = floor.stations[day.asking], floor.visits[i, day.asking]
+    visit.start, visit.wait = day.now, day.now - customer.since
+    day.red_faces += visit.wait > day.red_limit + TOLERANCE
+    station.overlapped += day.now - max(customer.since, station.spare_since)
+    station.free -= 1
+    if station.free == 0:
+        day.free &= ~(1 << day.asking)
+    customer.waited += visit.wait
+    customer.since, customer.until = day.now, day.now + visit.minutes
+    customer.station, customer.eligible = day.asking, 0
+
+    behind = False
+    day.waiting -= 1
+    for k in range(day.waiting):
+        behind = behind or floor.line[k] == i
+        floor.line[k] = floor.line[k + behind]
+    k = day.serving
+    while k > 0 and floor.customers[floor.serving[k - 1]].until < customer.until:
+        floor.serving[k] = floor.serving[k - 1]
+        k -= 1
+    floor.serving[k] = i
+    day.serving += 1
+
+
+@jit
+def _run(floor: Floor, alarm: float) -> None:
+    """Let events happen until a station has a question, or everyone has left."""
+    day = floor.day[0]
+    while day.waiting or day.serving or day.arrived < day.customers:
+        wanted = 0
+        for k in range(day.waiting):
+            wanted |= floor.customers[floor.line[k]].eligible
+        if wanted & day.free & ~day.passed:
+            day.asking = busiest(floor, wanted & day.free & ~day.passed)
+            return
+        event = _next_event(floor)
+        if day.passed and _recheck_before(floor, event, alarm):
+            continue
+        day.now, day.passed = event, 0
+        due = event + TOLERANCE
+        while day.opened < len(floor.openings) and floor.openings[day.opened].minute <= due:
+            floor.stations[floor.openings[day.opened].station].open += 1
+            _free_server(floor, floor.openings[day.opened].station)
+            day.opened += 1
+        while True:
+            if day.serving and floor.customers[floor.serving[day.serving - 1]].until <= due:
+                i = _finish(floor)
+            elif day.arrived < day.customers and floor.customers[day.arrived].arrival <= due:
+                i = day.arrived
+                day.arrived += 1
+            else:
+                break
+            _wait_or_leave(floor, i)
+    day.asking = NONE
+
+
+@inline
+def _next_event(floor: Floor) -> float:
+    day, event = floor.day[0], np.inf
+    if day.serving:
+        event = floor.customers[floor.serving[day.serving - 1]].until
+    if day.arrived < day.customers:
+        event = min(event, floor.customers[day.arrived].arrival)
+    if day.opened < len(floor.openings):
+        event = min(event, floor.openings[day.opened].minute)
+    return event
+
+
+@inline
+def _recheck_before(floor: Floor, event: float, alarm: float) -> bool:
+    """Move on to the next recheck, if one comes before `event`, and reopen its questions."""
+    day, soonest, reopened = floor.day[0], np.inf, 0
+    for k in range(day.waiting):
+        customer = floor.customers[floor.line[k]]
+        if customer.eligible & day.passed:
+            # Late in a very long day, the clock's own rounding is above the tolerance.
+            wait = day.now - customer.since + TOLERANCE + 1e-15 * abs(day.now)
+            mark = (math.floor(wait / day.recheck) + 1) * day.recheck
+            if wait < LONGEST_PASS:
+                mark = min(mark, LONGEST_PASS)
+            if wait < alarm:
+                mark = min(mark, alarm)
+            moment = customer.since + mark
+            if moment < soonest - TOLERANCE:
+                soonest, reopened = moment, 0
+            if moment <= soonest + TOLERANCE:
+                reopened |= customer.eligible
+    if soonest >= event - TOLERANCE:
+        return False
+    day.now = soonest
+    day.passed &= ~reopened
+    return True
+
+
+@inline
+def _free_server(floor: Floor, j: int) -> None:
+    day, station = floor.day[0], floor.stations[j]
+    if station.free == 0:
+        station.spare_since = day.now
+    station.free += 1
+    day.free |= 1 << j
+
+
+@inline
+def _finish(floor: Floor) -> int:
+    """End the visit that ends first, and return its customer."""
+    day = floor.day[0]
+    day.serving -= 1
+    i = int(floor.serving[day.serving])
+    customer = floor.customers[i]
+    j, station = customer.station, floor.stations[customer.station]
+    _free_server(floor, j)
+    station.remaining -= 1
+    customer.visits += 1
+    excess = floor.visits[i, j].minutes - station.mean
+    customer.overage += (excess - customer.overage) / customer.visits
+    customer.needs &= ~(1 << j)
+    customer.station = NONE
+    return i
+
+
+@inline
+def _wait_or_leave(floor: Floor, i: int) -> None:
+    day, customer = floor.day[0], floor.customers[i]
+    customer.since = day.now
+    if customer.needs == 0:
+        day.stayed += day.now - customer.arrival
+        day.tardy += day.now - customer.arrival > day.target + TOLERANCE
+        return
+    look_ahead(floor, i)
+    k = day.waiting
+    while k > 0 and floor.line[k - 1] > i and floor.customers[floor.line[k - 1]].since == day.now:
+        floor.line[k] = floor.line[k - 1]
+        k -= 1
+    floor.line[k] = i
+    day.waiting += 1
