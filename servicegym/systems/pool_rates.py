@@ -23,7 +23,7 @@ LOAD_STEPS, OVERWORK_STEPS = 100, 10
 Table = tuple[tuple[float, ...], ...]
 
 
-def check_table(rows: Any, *, zero_allowed: bool = False) -> Table:
+def _check_table(rows: Any, *, zero_allowed: bool = False) -> Table:
     """`rows` as a table of rates with a row for each load and a column for each overwork."""
     shape = "must be a table, with a row for each load and a column for each overwork"
     if not isinstance(rows, list | tuple) or not all(isinstance(r, list | tuple) for r in rows):
@@ -43,20 +43,28 @@ def check_table(rows: Any, *, zero_allowed: bool = False) -> Table:
     return tuple(tuple(map(float, row)) for row in rows)
 
 
-def look_up(table: Table, load: Any, overwork: Any) -> Floats:
-    """The entries of a table whose last row and last column repeat."""
-    rows, columns = len(table), len(table[0])
-    return np.asarray(
-        np.array(table)[np.minimum(load, rows - 1), np.minimum(overwork, columns - 1)]
-    )
-
-
 def _check_rates(value: Any) -> str | Table:
     if not isinstance(value, str):
-        return check_table(value)
+        return _check_table(value)
     if value not in FAMILIES:
         raise ValueError(unknown("family of rates", value, FAMILIES) + ", or a table")
     return value
+
+
+def _check_recovery(value: Any) -> float | Table:
+    if isinstance(value, list | tuple):
+        return _check_table(value, zero_allowed=True)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= LARGEST:
+        raise ValueError("must be a finite number of at least 0, or a table of them")
+    return float(value)
+
+
+def region_table(normal: Any, rushed: Any, overworked: Any, recovering: Any) -> Floats:
+    """Eq 14 as a table, (..., 2, 2): low and high load, by no and some overwork."""
+    table = np.empty((*np.shape(normal), 2, 2))
+    table[..., 0, 0], table[..., 0, 1] = normal, recovering
+    table[..., 1, 0], table[..., 1, 1] = rushed, overworked
+    return table
 
 
 class PoolRates(Parameters):
@@ -98,30 +106,41 @@ class PoolRates(Parameters):
         """The load k from which load counts as high."""
         return np.maximum(servers - self.early_onset, 0)
 
+    def table(self) -> Floats:
+        """μ by load, from `first_load`, and by overwork. Past an edge, that edge repeats."""
+        if self.rates == "regions":
+            return region_table(
+                self.normal_rate, self.rushed_rate, self.overworked_rate, self.recovering_rate
+            )
+        if self.rates == "load":
+            return np.linspace(SLOWEST, FASTEST, LOAD_STEPS + 1)[:, None]
+        if self.rates == "overwork":
+            return np.linspace(FASTEST, SLOWEST, OVERWORK_STEPS + 1)[None, :]
+        rows = len(self.rates)
+        while rows > 1 and self.rates[rows - 1] == self.rates[rows - 2]:
+            rows -= 1
+        return np.array(self.rates[:rows])
+
+    def first_load(self, servers: Any) -> Any:
+        """The load of the first row of `table`."""
+        if self.rates == "regions":
+            return self.threshold(servers) - 1
+        return self.threshold(servers) if self.rates == "load" else 0
+
     def service_rate(self, load: Any, overwork: Any, servers: Any) -> Floats:
         """μ(i, j). The arguments are whole numbers or arrays of them, and broadcast."""
         load, overwork, servers = np.broadcast_arrays(load, overwork, servers)
-        excess = load.astype(np.int64) - self.threshold(servers.astype(np.int64))
-        if self.rates == "regions":
-            rested = np.where(excess >= 0, self.rushed_rate, self.normal_rate)
-            tired = np.where(excess >= 0, self.overworked_rate, self.recovering_rate)
-            return np.where(overwork > 0, tired, rested)
-        if self.rates == "load":
-            return np.asarray(np.interp(excess, (0, LOAD_STEPS), (SLOWEST, FASTEST)))
-        if self.rates == "overwork":
-            return np.asarray(np.interp(overwork, (0, OVERWORK_STEPS), (FASTEST, SLOWEST)))
-        return look_up(self.rates, load, overwork)
+        table = self.table()
+        row = load.astype(np.int64) - self.first_load(servers.astype(np.int64))
+        column = np.minimum(overwork.astype(np.int64), table.shape[1] - 1)
+        return np.asarray(table[np.clip(row, 0, len(table) - 1), column])
 
     def largest_rate(self) -> float:
         """The largest μ of the family or table."""
-        if self.rates == "regions":
-            return max(
-                self.normal_rate, self.rushed_rate, self.overworked_rate, self.recovering_rate
-            )
-        return FASTEST if isinstance(self.rates, str) else float(max(map(max, self.rates)))
+        return float(self.table().max())
 
-    def top_load(self, servers: int) -> int:
-        """The load s' >= s from which μ no longer changes with load."""
-        if self.rates == "load":
-            return max(servers, int(self.threshold(servers)) + LOAD_STEPS)
-        return servers if isinstance(self.rates, str) else max(servers, len(self.rates) - 1)
+
+class SteadyRates(PoolRates):
+    """The rates of a pool with a fixed head count, where `recovery_rate` may be a table too."""
+
+    recovery_rate: Annotated[Any, PlainValidator(_check_recovery)] = 1.0
