@@ -126,7 +126,7 @@ class StaffingLoopEnv(ServiceEnv):
         bottom.axhline(system.target, color=plotting.GREY, linestyle="--", label="target")
         bottom.set(xlabel="period", ylabel="service level", ylim=(-0.05, 1.05))
         bottom.set_xlim(-0.5, system.periods + 0.5)
-        bottom.legend(loc="lower right", ncols=3, frameon=False)
+        figure.legend(loc="outside lower center", ncols=3, frameon=False)
         for axis in (top.yaxis, bottom.xaxis):
             axis.get_major_locator().set_params(integer=True)
         return figure

@@ -88,6 +88,7 @@ class SteadyState:
 
     _law: Floats
     _beyond: Floats
+    _decay: Floats
 
     def __init__(self, rates: PoolRates, arrival_rate: float, servers: int) -> None:
         self._rates, self.arrival_rate, self.servers = rates, float(arrival_rate), servers
