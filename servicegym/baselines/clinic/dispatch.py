@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
-from servicegym.common.jit import inline, jit
-from servicegym.systems.clinic.events import TOLERANCE, answer, begin, busiest, holds, overdue, seen
+from servicegym.systems.clinic.events import TOLERANCE, answer, busiest, holds, overdue, seen
 from servicegym.systems.clinic.floor import NONE, Floor
+from servicegym.systems.clinic.lean import lean
 
 SCORINGS = ("ls", "lmop", "law", "lcw", "serp", "lerp")
 LS, LMOP, LAW, LCW, SERP, LERP, GIVEN = range(len(SCORINGS) + 1)
@@ -28,16 +28,14 @@ class Dispatcher(NamedTuple):
     reserved: Ints  # (places,), the station at which a server is kept for each customer
 
 
-@jit
-def play(floor: Floor, rule: Dispatcher, arrivals: Floats, minutes: Floats) -> None:
-    """Run a whole day under the rule."""
-    rule.reserved[:] = NONE
-    begin(floor, arrivals, minutes)
+@lean
+def play(floor: Floor, rule: Dispatcher) -> None:
+    """Run the rest of the day under the rule."""
     while floor.day[0].asking != NONE:
         answer(floor, choose(floor, rule), rule.max_hold)
 
 
-@jit
+@lean
 def choose(floor: Floor, rule: Dispatcher) -> int:
     """The customer whom the asking station calls, or NONE."""
     day = floor.day[0]
@@ -53,7 +51,15 @@ def choose(floor: Floor, rule: Dispatcher) -> int:
     return called
 
 
-@jit
+@lean
+def describe(floor: Floor, i: int, figures: Floats) -> tuple[int, int]:
+    """Customer i's needs and eligible stations. The minutes of a `Candidate` go in `figures`."""
+    for k, scoring in enumerate((LCW, LAW, LS, LMOP, LERP)):
+        figures[k] = _score(floor, scoring, i)
+    return floor.customers[i].needs, floor.customers[i].eligible
+
+
+@lean
 def _pick(floor: Floor, rule: Dispatcher, j: int) -> int:
     """Whom station j would start now. Without overtaking, this reserves those it stops."""
     waiting, spare = floor.day[0].waiting, floor.stations[j].free
@@ -70,7 +76,7 @@ def _pick(floor: Floor, rule: Dispatcher, j: int) -> int:
         for k in range(waiting):
             i = floor.line[k]
             if holds(floor.customers[i].eligible, j) and rule.reserved[i] == NONE:
-                score = _score(floor, rule, i)
+                score = rule.scores[i] if rule.scoring == GIVEN else _score(floor, rule.scoring, i)
                 better = best == NONE or score > highest + TOLERANCE
                 if better and not (rule.overtaking and _stopped(floor, rule, i, j)):
                     best, highest = i, score
@@ -80,25 +86,23 @@ def _pick(floor: Floor, rule: Dispatcher, j: int) -> int:
     return NONE
 
 
-@inline
-def _score(floor: Floor, rule: Dispatcher, i: int) -> float:
+@lean
+def _score(floor: Floor, scoring: int, i: int) -> float:
     now, customer = floor.day[0].now, floor.customers[i]
-    if rule.scoring == GIVEN:
-        return float(rule.scores[i])
-    if rule.scoring == LS:
+    if scoring == LS:
         minutes = now - customer.arrival
-    elif rule.scoring == LMOP:
+    elif scoring == LMOP:
         minutes = customer.overage
-    elif rule.scoring == LAW:
+    elif scoring == LAW:
         minutes = customer.waited + (now - customer.since)
-    elif rule.scoring == LCW:
+    elif scoring == LCW:
         minutes = now - customer.since
     else:
-        minutes = customer.work if rule.scoring == LERP else -customer.work
+        minutes = customer.work if scoring == LERP else -customer.work
     return seen(minutes)
 
 
-@inline
+@lean
 def _stopped(floor: Floor, rule: Dispatcher, i: int, j: int) -> bool:
     """Whether the idling rule holds customer i back from station j: the paper's Definition 2."""
     customer, stopped = floor.customers[i], False
@@ -119,7 +123,7 @@ def _stopped(floor: Floor, rule: Dispatcher, i: int, j: int) -> bool:
     return stopped
 
 
-@jit
+@lean
 def _break_deadlock(floor: Floor, rule: Dispatcher) -> int:
     """If no station would start anyone, the stopped customer who has waited longest goes on.
 

@@ -6,13 +6,13 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
-from servicegym.common.jit import inline, jit
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, check_action, check_no_options, raise_reset_needed
 from servicegym.systems.clinic import events, view
 from servicegym.systems.clinic.days import Demand
 from servicegym.systems.clinic.description import Clinic, load_clinic
 from servicegym.systems.clinic.floor import NONE, Day, Floor, new_floor
+from servicegym.systems.clinic.lean import lean
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,7 +95,7 @@ class ClinicEnv(ServiceEnv):
         return self._look()[0]
 
     def split(self, observations: Array) -> tuple[Array, Array, Array]:
-        """The day (..., 5), stations (..., stations, 7) and customers (..., rows, 10 + stations)."""
+        """The day (5,), stations (stations, 7) and customers (rows, 10 + stations), as views."""
         return self.layout.split(observations)
 
     def masks_of(self, observations: Array) -> Bools:
@@ -130,7 +130,7 @@ class ClinicEnv(ServiceEnv):
         return observation, mask
 
 
-@inline
+@lean
 def act(floor: Floor, action: int) -> tuple[float, bool]:
     """Take an action. Returns its reward, and whether the day is over."""
     events.answer(floor, NONE if action == len(floor.customers) else action, np.inf)
@@ -140,7 +140,7 @@ def act(floor: Floor, action: int) -> tuple[float, bool]:
     return reward, day.asking == NONE
 
 
-@jit
+@lean
 def _step(
     day: Array,
     stations: Array,

@@ -6,12 +6,13 @@ import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.errors import TooLargeError
-from servicegym.common.jit import inline, jit
+from servicegym.common.jit import jit
 from servicegym.envs.clinic.full import ClinicEnv, act
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.systems.clinic.days import Demand, draw
 from servicegym.systems.clinic.events import begin
 from servicegym.systems.clinic.floor import Floor
+from servicegym.systems.clinic.lean import lean
 from servicegym.systems.clinic.view import observe
 
 MAX_BYTES = 4 * 2**30
@@ -57,7 +58,7 @@ class ClinicVectorEnv(ServiceVectorEnv):
         self.single.floor = Floor(*(part[i].copy() for part in self._floors))
 
 
-@inline
+@lean
 def _copy(floors: Floor, i: int) -> Floor:
     day, stations, customers, visits, line, serving, openings = floors
     return Floor(day[i], stations[i], customers[i], visits[i], line[i], serving[i], openings[i])
@@ -70,13 +71,13 @@ def _restart(floors: Floor, copies: Array, demand: Demand, streams: Array) -> No
         begin(_copy(floors, i), arrivals, minutes)
 
 
-@jit
+@lean
 def _advance(floors: Floor, copies: Array, actions: Array, rewards: Floats, ended: Bools) -> None:
     for i in copies:
         rewards[i], ended[i] = act(_copy(floors, i), actions[i])
 
 
-@jit
+@lean
 def _observe(floors: Floor, observations: Floats, scratch_mask: Array) -> None:
     for i in range(len(observations)):
         observe(_copy(floors, i), observations[i], scratch_mask)

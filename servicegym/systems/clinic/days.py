@@ -1,6 +1,7 @@
 """Random days: who comes, when, and how long each visit will take."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
 from servicegym.systems.clinic.description import Clinic
 from servicegym.systems.clinic.floor import Day
+from servicegym.systems.clinic.lean import lean
 
 
 class Demand(NamedTuple):
@@ -33,9 +35,14 @@ class Demand(NamedTuple):
             np.array([(each.mean, each.cv, each.share) for each in clinic.stations.values()]),
         )
 
-    def day(self, seed: int | np.random.Generator | np.random.SeedSequence) -> Day:
+    def day(self, seed: int | np.random.Generator) -> Day:
         """The day that `env.reset(seed=seed)` begins."""
         return Day(*draw(self, new_streams(np.random.default_rng(seed), 1), 0))
+
+    def days(self, seed: int | np.random.SeedSequence, count: int) -> Iterator[Day]:
+        """That many independent days."""
+        streams = new_streams(np.random.default_rng(seed), count)
+        return (Day(*draw(self, streams, i)) for i in range(count))
 
 
 @jit
@@ -77,7 +84,7 @@ def draw(demand: Demand, streams: Array, stream: int) -> tuple[Floats, Floats]:
     return arrivals, minutes
 
 
-@jit
+@lean
 def _normal(streams: Array, stream: int) -> float:
     """A standard normal draw, by Leva's ratio of uniforms, which seldom needs a logarithm."""
     while True:
@@ -89,7 +96,7 @@ def _normal(streams: Array, stream: int) -> float:
             return v / u
 
 
-@jit
+@lean
 def _gamma(cv: float, streams: Array, stream: int) -> float:
     """A gamma draw with mean 1, by Marsaglia and Tsang's method."""
     if cv < 1e-6:

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from servicegym.common.arrays import Floats
-from servicegym.common.jit import inline, jit
 from servicegym.systems.clinic.floor import NONE, Floor
+from servicegym.systems.clinic.lean import lean
 
 LONGEST_PASS = 240.0
 """Once an eligible customer has waited this many minutes, a pass starts that customer."""
@@ -22,18 +22,18 @@ LONGEST_SEEN = 1e5
 """Minutes beyond this are observed as this."""
 
 
-@inline
+@lean
 def seen(minutes: float) -> float:
     """`minutes` as an observation holds them. Rules decide on this, whichever way they are run."""
     return np.float64(np.float32(max(min(minutes, LONGEST_SEEN), -LONGEST_SEEN)))
 
 
-@inline
+@lean
 def holds(stations: int, station: int) -> bool:
     return (stations >> station) & 1 == 1
 
 
-@jit
+@lean
 def begin(floor: Floor, arrivals: Floats, minutes: Floats) -> None:
     """Start the day with these arrivals and minutes, and run to its first question."""
     day = floor.day[0]
@@ -58,7 +58,7 @@ def begin(floor: Floor, arrivals: Floats, minutes: Floats) -> None:
     _run(floor, np.inf)
 
 
-@jit
+@lean
 def answer(floor: Floor, called: int, alarm: float) -> None:
     """Start `called` at the asking station, or pass with NONE; then run to the next question.
 
@@ -78,14 +78,14 @@ def answer(floor: Floor, called: int, alarm: float) -> None:
     _run(floor, alarm)
 
 
-@inline
+@lean
 def overdue(floor: Floor) -> int:
     """The customer whom a pass would start, if any."""
     first, now = _longest_waiting(floor), floor.day[0].now
     return first if seen(now - floor.customers[first].since) >= LONGEST_PASS else NONE
 
 
-@jit
+@lean
 def cost_so_far(floor: Floor) -> float:
     """Minus the day's rewards until now. Faces and tardiness count from the moment they occur."""
     day = floor.day[0]
@@ -100,7 +100,7 @@ def cost_so_far(floor: Floor) -> float:
     return float(cost + day.red_face_weight * red_faces) / int(day.customers)
 
 
-@inline
+@lean
 def busiest(floor: Floor, among: int) -> int:
     """The station of that set with the most remaining workload for each server."""
     best, most = NONE, -1.0
@@ -113,7 +113,7 @@ def busiest(floor: Floor, among: int) -> int:
     return best
 
 
-@inline
+@lean
 def look_ahead(floor: Floor, i: int) -> None:
     """Work out where customer i may go next, and the mean minutes of service to come."""
     customer = floor.customers[i]
@@ -126,7 +126,7 @@ def look_ahead(floor: Floor, i: int) -> None:
     customer.eligible, customer.work = eligible, work
 
 
-@inline
+@lean
 def _longest_waiting(floor: Floor) -> int:
     k = 0
     while not holds(floor.customers[floor.line[k]].eligible, floor.day[0].asking):
@@ -134,7 +134,7 @@ def _longest_waiting(floor: Floor) -> int:
     return int(floor.line[k])
 
 
-@inline
+@lean
 def _start(floor: Floor, i: int) -> None:
     day, customer = floor.day[0], floor.customers[i]
     station, visit = floor.stations[day.asking], floor.visits[i, day.asking]
@@ -161,7 +161,7 @@ def _start(floor: Floor, i: int) -> None:
     day.serving += 1
 
 
-@jit
+@lean
 def _run(floor: Floor, alarm: float) -> None:
     """Let events happen until a station has a question, or everyone has left."""
     day = floor.day[0]
@@ -193,7 +193,7 @@ def _run(floor: Floor, alarm: float) -> None:
     day.asking = NONE
 
 
-@inline
+@lean
 def _next_event(floor: Floor) -> float:
     day, event = floor.day[0], np.inf
     if day.serving:
@@ -205,7 +205,7 @@ def _next_event(floor: Floor) -> float:
     return event
 
 
-@inline
+@lean
 def _recheck_before(floor: Floor, event: float, alarm: float) -> bool:
     """Move on to the next recheck, if one comes before `event`, and reopen its questions."""
     day, soonest, reopened = floor.day[0], np.inf, 0
@@ -231,7 +231,7 @@ def _recheck_before(floor: Floor, event: float, alarm: float) -> bool:
     return True
 
 
-@inline
+@lean
 def _free_server(floor: Floor, j: int) -> None:
     day, station = floor.day[0], floor.stations[j]
     if station.free == 0:
@@ -240,7 +240,7 @@ def _free_server(floor: Floor, j: int) -> None:
     day.free |= 1 << j
 
 
-@inline
+@lean
 def _finish(floor: Floor) -> int:
     """End the visit that ends first, and return its customer."""
     day = floor.day[0]
@@ -258,7 +258,7 @@ def _finish(floor: Floor) -> int:
     return i
 
 
-@inline
+@lean
 def _wait_or_leave(floor: Floor, i: int) -> None:
     day, customer = floor.day[0], floor.customers[i]
     customer.since = day.now

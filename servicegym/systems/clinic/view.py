@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
-from servicegym.common.jit import inline, jit
 from servicegym.systems.clinic.description import MAX_CUSTOMERS, MAX_SERVERS, MAX_STATIONS
 from servicegym.systems.clinic.events import LONGEST_SEEN, holds, look_ahead, seen
 from servicegym.systems.clinic.floor import NONE, Floor
+from servicegym.systems.clinic.lean import lean
 
 _FLAG, _MINUTES, _HEADS = (0, 1), (0, LONGEST_SEEN), (0, MAX_CUSTOMERS)
 
@@ -87,17 +87,17 @@ class Layout(NamedTuple):
         return masks
 
 
-@inline
+@lean
 def _station_row(j: int) -> int:
     return DAY_WIDTH + j * STATION_WIDTH
 
 
-@inline
+@lean
 def _customer_row(floor: Floor, i: int) -> int:
     return _station_row(len(floor.stations)) + i * (NEEDS + len(floor.stations))
 
 
-@jit
+@lean
 def observe(floor: Floor, out: Floats, mask: Array) -> None:
     """Write the observation and the action mask into arrays of zeros."""
     day, stations = floor.day[0], len(floor.stations)
@@ -132,7 +132,7 @@ def observe(floor: Floor, out: Floats, mask: Array) -> None:
             out[row + NEXT_DELAY] = least if later else 0.0
 
 
-@inline
+@lean
 def _observe_stations(floor: Floor, out: Floats) -> None:
     day = floor.day[0]
     for k in range(len(floor.openings) - 1, day.opened - 1, -1):
@@ -155,21 +155,25 @@ def _observe_stations(floor: Floor, out: Floats) -> None:
         out[row + DELAY] = seen(delay)
 
 
-@jit
-def restore(floor: Floor, observation: Floats) -> None:
-    """Put on `floor` what the observation shows of stations and waiting customers, at minute 0."""
+@lean
+def restore(floor: Floor, observation: Floats) -> bool:
+    """Put on `floor` what the observation shows of stations and waiting customers, at minute 0.
+
+    Returns whether it is consistent enough to be indexed safely; a rescaled one is not.
+    """
     day = floor.day[0]
     day.now, day.asking = 0.0, NONE
     day.customers, day.serving = int(observation[CUSTOMERS]), int(observation[IN_SERVICE])
     day.arrived = day.customers - int(observation[TO_COME])
-    day.opened = day.free = day.waiting = 0
+    day.opened = day.free = day.waiting = wanted = 0
+    floor.line[:] = NONE
     for j in range(len(floor.stations)):
         station, row = floor.stations[j], _station_row(j)
         station.free = int(observation[row + FREE])
         station.remaining = int(observation[row + REMAINING])
         day.opened += int(observation[row + OPEN])
         day.free |= (station.free > 0) << j
-        if observation[row + ASKING]:
+        if observation[row + ASKING] > 0:
             day.asking = j
     for i in range(len(floor.customers)):
         customer, row = floor.customers[i], _customer_row(floor, i)
@@ -186,3 +190,10 @@ def restore(floor: Floor, observation: Floats) -> None:
             for j in range(len(floor.stations)):
                 customer.needs |= (observation[row + NEEDS + j] > 0) << j
             look_ahead(floor, i)
+            wanted |= customer.eligible
+    for k in range(day.waiting):
+        if floor.line[k] == NONE:
+            return False
+    if day.asking == NONE:
+        return day.waiting == 0 and day.customers > 0
+    return holds(wanted & day.free, day.asking)
