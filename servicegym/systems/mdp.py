@@ -1,6 +1,6 @@
 """A Markov decision process as sparse arrays."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,15 @@ class Mdp(NamedTuple):
     def row_states(self) -> Ints:
         """The state of each row."""
         return np.repeat(np.arange(self.n_states, dtype=np.int32), np.diff(self.first_row))
+
+    def matrix(self) -> Any:
+        """A copy of the probabilities as a SciPy CSR array, (rows, states), in canonical form."""
+        from scipy import sparse
+
+        parts = self.probabilities, self.targets, self.first_entry
+        matrix = sparse.csr_array(parts, shape=(len(self.rewards), self.n_states), copy=True)
+        matrix.sum_duplicates()
+        return matrix
 
 
 def offsets(counts: Ints) -> Ints:

@@ -57,6 +57,10 @@ class Tables:
             raise ValueError(f"{self.dynamics.name} can never be in state ({state})")
         return found
 
+    def actions_of(self, rows: Ints) -> Ints:
+        """The action of each state's row."""
+        return np.asarray(((self.rows == rows[:, None]) & self.masks).argmax(axis=1))
+
     def derived(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """`compute()`, remembered under `key` for as long as these tables live."""
         if key not in self._derived:

@@ -1,0 +1,34 @@
+"""Finite horizons, by backward induction."""
+
+import numpy as np
+
+from servicegym.common.errors import TooLargeError
+from servicegym.exact.mdp.bellman import ROUNDING, improve
+from servicegym.exact.mdp.iteration import Optimum
+from servicegym.systems.mdp import Mdp
+
+MAX_HORIZON = 1_000_000
+MAX_STATE_STEPS = 500_000_000
+
+
+def check_horizon(horizon: int, states: int) -> None:
+    longest = min(MAX_HORIZON, MAX_STATE_STEPS // states)
+    if horizon > longest:
+        raise TooLargeError(
+            f"horizon={horizon:,}: with {states:,} states it may be at most {longest:,}; "
+            "leave it out to get the long-run average"
+        )
+
+
+def solve_horizon(mdp: Mdp, start: int, horizon: int, discount: float) -> Optimum:
+    """The policy has, for each step and state, the place of its row among that state's rows."""
+    check_horizon(horizon, mdp.n_states)
+    first_rows = mdp.first_row[:-1]
+    choices = np.empty((horizon, mdp.n_states), np.min_scalar_type(np.diff(mdp.first_row).max()))
+    values, policy = np.zeros(mdp.n_states), first_rows.copy()
+    for step in reversed(range(horizon)):
+        values += improve(mdp, values, discount, policy)[1]
+        choices[step] = policy - first_rows
+    value = float(values[start])
+    error = float(8 * ROUNDING * horizon * (np.abs(values).max() + np.abs(mdp.rewards).max()))
+    return Optimum(value, value - error, value + error, choices, None)

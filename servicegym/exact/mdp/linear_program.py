@@ -1,0 +1,74 @@
+"""The occupation-measure linear program, a second way to the optimum.
+
+Its variables are the visits to each row: maximise their reward, subject to the balance of flow
+into and out of each state. The value is the program's own. The program says nothing of states
+that are visited less than its tolerance, so the policy and the certificate are completed by
+policy iteration.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from servicegym.common.arrays import Bools, Floats
+from servicegym.common.errors import NotConvergedError, TooLargeError
+from servicegym.exact.lp import LinearProgram, solve_lp
+from servicegym.exact.mdp.iteration import Optimum, solve_continuing, solve_episodic
+from servicegym.systems.mdp import Mdp
+
+MAX_LP_STATES = 100_000
+_AGREEMENT = 1e-6
+
+
+def continuing(mdp: Mdp, start: int, discount: float = 1.0) -> Optimum:
+    """The discounted optimum, or for discount 1 the gain of a process that has only one."""
+    balance, is_start = _balance(mdp, discount), np.arange(mdp.n_states) == start
+    if discount < 1:
+        value, duals = _maximise(mdp, balance, is_start)
+    else:  # one balance equation is redundant, and gives way to the total of 1
+        total = sparse.csr_array(np.ones((1, len(mdp.rewards))))
+        equations = sparse.vstack([balance[:start], total, balance[start + 1 :]])
+        value, duals = _maximise(mdp, equations, is_start)
+        duals[start] = 0
+    return _certified(value, solve_continuing(mdp, start, discount, duals))
+
+
+def episodic(mdp: Mdp, start: int, terminal: Bools) -> Optimum:
+    """The best expected total reward until `terminal`."""
+    balance, is_start = _balance(mdp, 1.0), np.arange(mdp.n_states) == start
+    certificate = solve_episodic(mdp, start, terminal)
+    return _certified(_maximise(mdp, balance[~terminal], is_start[~terminal])[0], certificate)
+
+
+def _balance(mdp: Mdp, discount: float) -> Any:
+    """Flow out less flow in, by state and row."""
+    states, rows = mdp.n_states, len(mdp.rewards)
+    if states > MAX_LP_STATES:
+        raise TooLargeError(
+            f"the LP takes at most {MAX_LP_STATES:,} states, not {states:,}; use policy iteration"
+        )
+    out = sparse.csr_array((np.ones(rows), np.arange(rows), mdp.first_row), shape=(states, rows))
+    return (out - discount * mdp.matrix().T).tocsr()
+
+
+def _maximise(mdp: Mdp, equations: Any, is_one: Bools) -> tuple[float, Floats]:
+    sides = is_one.astype(float)
+    result = solve_lp(
+        LinearProgram(-mdp.rewards, equations, sides, sides),
+        primal_feasibility_tolerance=1e-10,
+        dual_feasibility_tolerance=1e-9,
+    )
+    if result.status != "optimal":
+        raise NotConvergedError(f"HiGHS found the LP {result.status}; use policy iteration")
+    return -result.value, -result.row_duals
+
+
+def _certified(value: float, certificate: Optimum) -> Optimum:
+    if abs(value - certificate.value) > _AGREEMENT * abs(value) + 1e-9:
+        raise NotConvergedError(
+            f"the LP's value {value:.9g} is outside its certificate; use policy iteration"
+        )
+    lower, upper = min(certificate.lower, value), max(certificate.upper, value)
+    return replace(certificate, value=value, lower=lower, upper=upper)

@@ -1,0 +1,98 @@
+"""The exact value of a policy that is given as a table of action probabilities."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from servicegym.common.arrays import Floats
+from servicegym.common.checks import whole_number
+from servicegym.exact.mdp.chain import Chain, chain_of_mixture
+from servicegym.exact.mdp.horizon import check_horizon
+from servicegym.exact.mdp.occupancy import long_run, step_forward, visits_until
+from servicegym.systems.tables import Tables
+
+Schedule = Callable[[int], Floats]
+"""A policy that changes with time: its table at each step."""
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """How rewards add up. With neither field set: by the long-run average in a continuing task,
+    and over the whole episode in an episodic one."""
+
+    discount: float = 1.0
+    horizon: int | None = None
+
+    @classmethod
+    def of(cls, discount: float | None, horizon: int | None) -> "Criterion":
+        """From a user's arguments."""
+        if horizon is not None:
+            horizon = whole_number("horizon", horizon, 1)
+        if discount is None:
+            return cls(1.0, horizon)
+        is_number = isinstance(discount, int | float | np.floating)
+        if not (is_number and 0 <= discount <= 1 and (discount < 1 or horizon)):
+            raise ValueError(
+                f"discount={discount!r}: must be at least 0 and below 1, or 1 with a horizon"
+            )
+        return cls(float(discount), horizon)
+
+    @property
+    def plain(self) -> bool:
+        return self.discount == 1 and self.horizon is None
+
+
+def visits(tables: Tables, policy: Floats | Schedule, criterion: Criterion) -> Floats:
+    """How much each choice counts towards the value, (states, actions).
+
+    That is its share of the steps in the long run, or its expected discounted number of uses.
+    """
+    if criterion.horizon is not None:
+        return _visits_within(tables, policy, criterion.horizon, criterion.discount)
+    assert not callable(policy)
+    chain = _chain(tables, policy)
+    if is_average(tables, criterion):
+        weights = long_run(chain, tables.start)
+    else:
+        weights = visits_until(chain, tables.start, criterion.discount, tables.terminal)
+    return weights[:, None] * policy
+
+
+def value_of(tables: Tables, counts: Floats, criterion: Criterion) -> float:
+    """The value, given `visits`."""
+    rewards = tables.derived("rewards", lambda: tables.mdp.rewards[tables.rows])
+    return float(np.vdot(counts, rewards)) / time_unit(tables, criterion)
+
+
+def is_average(tables: Tables, criterion: Criterion) -> bool:
+    return criterion.plain and not tables.dynamics.system.episodic
+
+
+def time_unit(tables: Tables, criterion: Criterion) -> float:
+    """What a total of rewards is divided by to give a value."""
+    return tables.dynamics.step_length if is_average(tables, criterion) else 1.0
+
+
+def _chain(tables: Tables, policy: Floats) -> Chain:
+    return chain_of_mixture(tables.mdp, tables.rows, np.ascontiguousarray(policy, dtype=float))
+
+
+def _visits_within(
+    tables: Tables, policy: Floats | Schedule, horizon: int, discount: float
+) -> Floats:
+    check_horizon(horizon, len(tables.states))
+    law, counts = np.eye(1, len(tables.states), tables.start)[0], np.zeros(tables.rows.shape)
+    if callable(policy):
+        for step in range(horizon):
+            table = policy(step)
+            counts += law[:, None] * table
+            law = discount * step_forward(_chain(tables, table), law)
+    else:
+        chain, total = _chain(tables, policy), np.zeros_like(law)
+        for _ in range(horizon):
+            total += law
+            law = discount * step_forward(chain, law)
+        counts = total[:, None] * policy
+    counts[tables.terminal] = 0
+    return counts
