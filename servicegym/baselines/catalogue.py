@@ -58,3 +58,8 @@ def _builders(env: ServiceEnv) -> dict[str, Callable[..., Policy]]:
         return {"random": RandomPolicy}
     module = importlib.import_module(f"servicegym.baselines.{env.family}")
     return {**module.baselines(env), "random": RandomPolicy}
+
+
+def is_baseline(policy: object) -> bool:
+    """Whether the policy is one of ours, which read the env's own observations."""
+    return type(policy).__module__.startswith("servicegym.baselines.")

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
+from servicegym.envs.base import ServiceEnv
 
 Policy: TypeAlias = Callable[[Any], Any]
 Masker: TypeAlias = Callable[[Array], Bools | None]
@@ -34,6 +35,10 @@ class BatchPolicy(ABC):
     def probabilities(self, observations: Array, masks: Bools) -> Floats:
         """Each discrete action's probability, (n, actions). Stochastic policies override this."""
         return np.eye(masks.shape[1])[self.act(observations, masks, self._generator)]
+
+    def bound_to(self, env: ServiceEnv, stochastic: bool) -> "BatchPolicy":
+        """This policy as it is to be scored in `env`. Override it to adapt, or to refuse."""
+        return self
 
     def __call__(self, observation: Any) -> Any:
         observations = np.asarray(observation)[None]

@@ -36,6 +36,10 @@ class ServiceEnv(gym.Env[Any, Any], ABC):
     def __init__(self, render_mode: str | None = None) -> None:
         self.render_mode = check_render_mode(render_mode)
 
+    @property
+    def name(self) -> str:
+        return self.spec.name if self.spec else type(self).__name__.removesuffix("Env")
+
     @abstractmethod
     def observe(self) -> Any:
         """A fresh copy of the current observation. Before `reset`, call `raise_reset_needed`."""

@@ -65,6 +65,10 @@ class FiniteEnv(ServiceEnv):
         self._lookups: tuple[Any, ...] = ()
 
     @property
+    def name(self) -> str:
+        return self._dynamics.name if self.family is None else super().name
+
+    @property
     def tabular(self) -> bool:
         """Whether the system is within the limit for tables."""
         return self._tables is not None or fits(self.system)
@@ -85,6 +89,13 @@ class FiniteEnv(ServiceEnv):
         if self._index != _NO_INDEX:
             return self.tables.states[self._index].copy()
         return raise_reset_needed() if self._state is None else self._state.copy()
+
+    @property
+    def index(self) -> int:
+        """The state's number in the tables."""
+        return (
+            self._index if self._index != _NO_INDEX else int(self.tables.find(self.state[None])[0])
+        )
 
     def place(self, state: Ints) -> None:
         """Put the env in this state."""
@@ -172,7 +183,7 @@ class FiniteEnv(ServiceEnv):
             self._lookups = self._look_up()
 
     def _draw_more(self) -> list[float]:
-        self._draws = self.np_random.random(_DRAWS).tolist()
+        self._draws = self.np_random.random(_DRAWS)[::-1].tolist()
         return self._draws
 
     def _look_up(self) -> tuple[Any, ...]:

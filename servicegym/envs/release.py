@@ -20,11 +20,10 @@ class ReleaseEnv(FiniteEnv):
 
     def _jobs(self) -> tuple[dict[str, int], list[tuple[int, int]]]:
         """The jobs present by kind, and the (class, periods worked) of each one in service."""
-        state = dict(zip(self.dynamics.variables, self.state.tolist(), strict=True))
-        counts = {name: n for name, n in state.items() if name.startswith("jobs")}
-        periods = [state[name] for name in ("periods", "older", "younger") if name in state]
-        in_service = [(state.get("serving", 0), t) for t in periods[: sum(counts.values())]]
-        return counts, in_service
+        state = zip(self.dynamics.variables, self.state.tolist(), strict=True)
+        jobs, serving, periods = self.system.in_service(self.state)
+        in_service = [(int(serving), int(worked)) for worked in periods[:jobs]]
+        return {name: count for name, count in state if name.startswith("jobs")}, in_service
 
     def describe(self) -> str:
         lines = [super().describe()]

@@ -129,3 +129,44 @@ def step_all(
         new_flags[2, i] = True
         finished[i] = new_flags[0, i] | new_flags[1, i]
     return True
+
+
+def walk_tables(
+    tables: Tables,
+    policy: Floats,
+    env_draws: np.random.Generator,
+    policy_draws: np.random.Generator,
+    steps: int,
+) -> Ints:
+    """The moves of one episode of at most `steps`, under a table of action probabilities.
+
+    It is the path that the env would take with `env_draws` as its generator.
+    """
+    sampler, state = sampler_of(tables), tables.start
+    parts, size = [], 256
+    while steps > 0 and not tables.terminal[state]:
+        size = min(2 * size, steps, 2**16)
+        moves, state = _walk(
+            sampler, policy, state, env_draws.random(size), policy_draws.random(size)
+        )
+        parts.append(moves)
+        steps -= size
+    return np.concatenate(parts)
+
+
+@jit
+def _walk(
+    sampler: Sampler, policy: Floats, state: int, env_draws: Floats, policy_draws: Floats
+) -> tuple[Ints, int]:
+    moves = np.empty(len(env_draws), np.int64)
+    for step in range(len(moves)):
+        action, left = 0, policy_draws[step] - policy[state, 0]
+        while left >= 0 and action < policy.shape[1] - 1:
+            action += 1
+            left -= policy[state, action]
+        moves[step] = move = state * policy.shape[1] + action
+        entry = draw_entry(sampler.cumulative, sampler.first[move], env_draws[step], _UNROLLED + 1)
+        state = int(np.int64(sampler.targets[entry]))
+        if sampler.terminal[state]:
+            return moves[: step + 1], state
+    return moves, state

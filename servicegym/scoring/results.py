@@ -1,9 +1,11 @@
-"""What `solve` and `evaluate` return."""
+"""What `solve`, `evaluate` and `compare` return."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
 from servicegym.baselines.policy import Policy
+from servicegym.common.text import percent, printable, shown
 
 
 @dataclass(frozen=True)
@@ -48,3 +50,45 @@ class Score:
     method: Literal["exact", "simulation"]
     metrics: dict[str, float]
     gap_stderr: float = 0.0
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Mapping[str, Score]):
+    """Scores by name, after the optimum's or the bound's own. It prints as a table.
+
+    Attributes:
+        solution: What the gaps are measured from, if that is known.
+        parameters: What each heuristic was tuned to.
+    """
+
+    scores: dict[str, Score]
+    solution: Solution | None
+    parameters: dict[str, dict[str, Any]]
+
+    def __getitem__(self, name: str) -> Score:
+        return self.scores[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.scores)
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A dict for each policy, ready for `pandas.DataFrame` or JSON."""
+        return [
+            {"policy": name, **asdict(score), "parameters": self.parameters.get(name, {})}
+            for name, score in self.items()
+        ]
+
+    def __repr__(self) -> str:
+        lines = [("policy", "value", "gap", "method", "parameters")]
+        for name, score in self.items():
+            value, gap = shown(score.value), percent(score.gap)
+            value += f" ± {score.stderr:.2g}" if score.stderr else ""
+            gap += f" ± {percent(score.gap_stderr)}" if score.gap_stderr else ""
+            tuned = ", ".join(f"{k}={v}" for k, v in self.parameters.get(name, {}).items())
+            lines.append((printable(name), value, gap, score.method, printable(tuned)))
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        layout = "  ".join(f"{{:{side}{n}}}" for side, n in zip("<>><<", widths, strict=True))
+        return "\n".join(layout.format(*line).rstrip() for line in lines)

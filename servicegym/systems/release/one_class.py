@@ -49,6 +49,10 @@ class OneClassRelease(ReleaseSystem):
     def start(self) -> tuple[int, ...]:
         return (0,) * (1 + self.servers)
 
+    def in_service(self, states: Array) -> tuple[Array, Array, list[Array]]:
+        jobs, *periods = states.T
+        return jobs, np.zeros_like(jobs), periods
+
     def allowed(self, state: Any, action: int) -> Array:
         jobs, *periods = state
         each = [self.work.may(t, jobs > i, _releases(action, i)) for i, t in enumerate(periods)]

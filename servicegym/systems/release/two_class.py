@@ -57,6 +57,10 @@ class TwoClassSystem(ReleaseSystem):
     def start(self) -> tuple[int, ...]:
         return (0,) * len(self.variables())
 
+    def in_service(self, states: Array) -> tuple[Array, Array, list[Array]]:
+        *jobs, periods, serving = states.T
+        return np.sum(jobs, axis=0), serving, [periods]
+
     def allowed(self, state: Any, action: int) -> Array:
         present = self.jobs(state) > 0
         return self._in_service(state, lambda work: work.may(state.periods, present, action > 0))

@@ -131,6 +131,10 @@ class ReleaseSystem(FiniteSystem):
         """One for each class of job."""
         raise NotImplementedError
 
+    def in_service(self, states: Array) -> tuple[Array, Array, list[Array]]:
+        """For rows of states: the jobs present, the class in service, and each server's periods."""
+        raise NotImplementedError
+
     def step_length(self) -> float:
         return self.dt
 

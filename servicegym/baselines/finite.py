@@ -1,0 +1,141 @@
+"""Policies of finite systems, and their tuning by exact evaluation."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from servicegym.baselines.policy import StochasticPolicy
+from servicegym.common.arrays import Array, Bools, Floats, Ints
+from servicegym.common.errors import TooLargeError
+from servicegym.envs.base import ServiceEnv
+from servicegym.envs.finite import FiniteEnv
+from servicegym.exact.mdp.policy_value import Criterion, value_of, visits
+from servicegym.systems.tables import Tables
+
+Rule = Callable[[Ints], Array]
+"""From states, (n, variables), to actions, (n,), or to their probabilities, (n, actions)."""
+
+Point = tuple[int, ...]
+
+
+class StatePolicy(StochasticPolicy):
+    """A rule over states, whichever way the env shows them. Forbidden actions are replaced."""
+
+    def __init__(self, env: FiniteEnv, rule: Rule, **parameters: Any) -> None:
+        super().__init__(env.masks_of, **parameters)
+        self._env, self._rule = env, rule
+
+    def probabilities(self, observations: Array, masks: Bools) -> Floats:
+        states = self._env.states_of(observations)
+        chosen = as_probabilities(self._rule(states), masks.shape[1])
+        if not chosen[~masks].any():
+            return chosen
+        taken = np.zeros_like(chosen)
+        effective = self._env.dynamics.effective(states, masks)
+        np.add.at(taken, (np.arange(len(states))[:, None], effective), chosen)
+        return taken
+
+    def bound_to(self, env: ServiceEnv, stochastic: bool) -> "StatePolicy":
+        if not isinstance(env, FiniteEnv) or type(env.system) is not type(self._env.system):
+            raise ValueError(f"this policy is for {self._env.dynamics.name}, and for no other env")
+        return StatePolicy(env, self._rule, **self.parameters)
+
+
+def table_policy(env: FiniteEnv, table: Array) -> StatePolicy:
+    """The policy with an action, or a row of probabilities, for each state of the env's tables."""
+    return StatePolicy(env, partial(_look_up, env.tables, table))
+
+
+def as_probabilities(choices: Array, actions: int) -> Floats:
+    return choices.astype(float) if choices.ndim == 2 else np.eye(actions)[choices.astype(int)]
+
+
+def tune(
+    env: FiniteEnv,
+    rule: Callable[..., Array],
+    given: Mapping[str, Sequence[int] | None],
+    ranges: Mapping[str, Sequence[range]],
+    starts: Callable[[], Iterable[Point]],
+) -> dict[str, Point]:
+    """Fill in the parameters that are not `given` with those that earn most, by pattern search.
+
+    `rule(states, **parameters)` takes each parameter as a tuple of whole numbers, one from each
+    of its `ranges`. `starts` lists points to search from, with all those numbers end to end.
+    """
+    fixed = {name: tuple(value) for name, value in given.items() if value is not None}
+    if len(fixed) == len(ranges):
+        return fixed
+    try:
+        tables = env.tables
+    except TooLargeError as error:
+        missing = ", ".join(name for name in ranges if name not in fixed)
+        raise TooLargeError(f"{error} To do without tuning, give {missing}.") from None
+    spans = {
+        name: [range(value, value + 1) for value in fixed[name]] if name in fixed else list(spans)
+        for name, spans in ranges.items()
+    }
+
+    def named(point: Point) -> dict[str, Point]:
+        values = iter(point)
+        return {name: tuple(itertools.islice(values, len(own))) for name, own in spans.items()}
+
+    def score(point: Point) -> float:
+        table = as_probabilities(rule(tables.states, **named(point)), tables.masks.shape[1])
+        return value_of(tables, visits(tables, table, Criterion()), Criterion())
+
+    def search() -> Point:
+        return climb(score, starts(), [span for own in spans.values() for span in own])
+
+    return named(tables.derived(("tuned", repr(spans)), search))
+
+
+def climb(score: Callable[[Point], float], starts: Iterable[Point], spans: list[range]) -> Point:
+    """The best point found by pattern search from the three best `starts`.
+
+    It ends where no step of 1, in one coordinate or in two, does better.
+    """
+    scores: dict[Point, float] = {}
+
+    def clipped(point: Iterable[int]) -> Point:
+        return tuple(min(max(x, s.start), s.stop - 1) for x, s in zip(point, spans, strict=True))
+
+    def scored(point: Point) -> float:
+        if point not in scores:
+            scores[point] = score(point)
+        return scores[point]
+
+    def walk(point: Point, direction: Ints) -> Point:
+        """Go on, in steps that double, while that helps by more than rounding."""
+        while True:
+            further = clipped((point + direction).tolist())
+            if scored(further) - scored(point) <= 1e-11 * abs(scored(point)):
+                return point
+            point, direction = further, 2 * direction
+
+    def settle(point: Point, directions: list[Ints]) -> Point:
+        while True:
+            before = point
+            for direction in directions:
+                point = walk(point, direction)
+            if point == before:
+                return point
+
+    units = np.eye(len(spans), dtype=int)
+    single = [sign * unit for unit in units for sign in (1, -1)]
+    double = [a + b for a, b in itertools.combinations(single, 2) if (a + b).any()]
+    promising = sorted(dict.fromkeys(map(clipped, starts)), key=scored, reverse=True)[:3]
+    peaks = [settle(settle(start, single), single + double) for start in promising]
+    return max(peaks, key=scored)
+
+
+def spread(span: range, count: int) -> list[int]:
+    """Up to `count` values across a range, closer together at its low end."""
+    steps = np.geomspace(1, len(span), count).round().astype(int)
+    return [span[step - 1] for step in np.unique(steps)]
+
+
+def _look_up(tables: Tables, table: Array, states: Ints) -> Array:
+    return np.asarray(table[tables.find(states)])

@@ -1,0 +1,48 @@
+"""The four rules of Ryder, Ross and Musacchio (section 3.2). Ties that remain are split evenly."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from servicegym.baselines.finite import StatePolicy
+from servicegym.common.arrays import Array, Floats, Ints
+from servicegym.envs.learning import LearningServerEnv
+from servicegym.systems.learning import LearningServer
+
+Scores = Callable[[Array, Array, Array], list[Array]]
+"""From jobs, speeds and holding costs, each with a row for each class, to scores by precedence."""
+
+
+def baselines(env: LearningServerEnv) -> dict[str, Callable[..., StatePolicy]]:
+    rules = {"lqf": _longest_queue, "smax": _fastest, "smin": _slowest, "muc": _costliest}
+    return {name: partial(_policy, scores) for name, scores in rules.items()}
+
+
+def _longest_queue(jobs: Array, speeds: Array, costs: Array) -> list[Array]:
+    return [jobs]
+
+
+def _fastest(jobs: Array, speeds: Array, costs: Array) -> list[Array]:
+    return [speeds, jobs]
+
+
+def _slowest(jobs: Array, speeds: Array, costs: Array) -> list[Array]:
+    return [-speeds, jobs]
+
+
+def _costliest(jobs: Array, speeds: Array, costs: Array) -> list[Array]:
+    return [costs * jobs * speeds]
+
+
+def _policy(scores: Scores, env: LearningServerEnv) -> StatePolicy:
+    return StatePolicy(env, partial(_choose, env.system, scores))
+
+
+def _choose(system: LearningServer, scores: Scores, states: Ints) -> Floats:
+    speeds = np.array([system.speed(states.T, c) for c in (0, 1)])
+    costs = np.array(system.holding_costs)[:, None]
+    to_first = np.full(len(states), 0.5)
+    for first, second in reversed(scores(states.T[:2], speeds, costs)):
+        to_first = np.where(np.isclose(first, second, rtol=1e-12, atol=0), to_first, first > second)
+    return np.column_stack([to_first, 1 - to_first])

@@ -1,0 +1,78 @@
+"""Staffing rules for the overworked pool."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from servicegym.baselines.finite import Point, StatePolicy, spread, tune
+from servicegym.common.arrays import Ints
+from servicegym.common.checks import whole_number
+from servicegym.envs.pool import OverworkPoolEnv
+from servicegym.exact.erlang import mean_queue
+from servicegym.systems.pool import CALL_IN, HOLD, SEND_HOME, OverworkPool
+
+
+def baselines(env: OverworkPoolEnv) -> dict[str, Callable[..., StatePolicy]]:
+    return {"fixed": fixed, "erlang_c": erlang_c, "hysteresis": hysteresis}
+
+
+def fixed(env: OverworkPoolEnv, *, servers: int | None = None) -> StatePolicy:
+    """Move to one head count and stay there."""
+    levels = _levels(env.system)
+    given = None if servers is None else [whole_number("servers", servers, levels[0], levels[-1])]
+
+    def starts() -> Iterator[Point]:
+        return ((level,) for level in levels[:: -max(1, len(levels) // 40)])
+
+    chosen = tune(env, _towards, {"servers": given}, {"servers": [levels]}, starts)
+    return StatePolicy(env, partial(_towards, **chosen), servers=chosen["servers"][0])
+
+
+def erlang_c(env: OverworkPoolEnv) -> StatePolicy:
+    """The fixed head count that Erlang C finds cheapest at `normal_rate`; the most, if none is
+    stable."""
+    system = env.system
+    load = system.arrival_rate / system.normal_rate
+    best, least = system.max_servers, np.inf
+    for servers in range(max(system.min_servers, int(load) + 1), system.max_servers + 1):
+        cost = system.server_cost * servers + system.waiting_cost * mean_queue(servers, load)
+        if cost >= least:  # the cost is convex
+            break
+        best, least = servers, cost
+    return fixed(env, servers=best)
+
+
+def hysteresis(
+    env: OverworkPoolEnv, *, call_in: int | None = None, send_home: int | None = None
+) -> StatePolicy:
+    """Call a server in when load − servers is at least `call_in`, and otherwise send one home
+    when it is at most `send_home`."""
+    system = env.system
+    idle, queue = range(1, system.max_servers + 2), range(system.capacity + 2)
+    given = {
+        name: None if value is None else [whole_number(name, value, -idle[-1])]
+        for name, value in (("call_in", call_in), ("send_home", send_home))
+    }
+    ranges = {"call_in": [range(-idle[-1], queue.stop)], "send_home": [range(-idle[-1], 0)]}
+
+    def starts() -> Iterator[Point]:
+        return itertools.product(spread(queue, 6), [-spare for spare in spread(idle, 6)])
+
+    chosen = tune(env, _between, given, ranges, starts)
+    shown = {name: value for name, (value,) in chosen.items()}
+    return StatePolicy(env, partial(_between, **chosen), **shown)
+
+
+def _levels(system: OverworkPool) -> range:
+    return range(system.min_servers, system.max_servers + 1)
+
+
+def _towards(states: Ints, servers: Point) -> Ints:
+    return np.asarray(HOLD + np.sign(servers[0] - states[:, 2]))
+
+
+def _between(states: Ints, call_in: Point, send_home: Point) -> Ints:
+    excess = states[:, 0] - states[:, 2]
+    return np.select([excess >= call_in[0], excess <= send_home[0]], [CALL_IN, SEND_HOME], HOLD)

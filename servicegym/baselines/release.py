@@ -1,0 +1,115 @@
+"""The threshold heuristics of Yuen, Hopp and Iravani (section 4.3), for every release env.
+
+Thresholds count periods. With two classes each is a pair, or one value for both. Where classes
+are seen on arrival, `priority` is the class that is taken first.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from servicegym.baselines.finite import Point, StatePolicy, spread, tune
+from servicegym.common.arrays import Ints
+from servicegym.common.checks import whole_number
+from servicegym.envs.release import ReleaseEnv
+from servicegym.systems.release import ReleaseSystem, TwoClassRelease
+
+PerClass = int | Sequence[int] | None
+
+
+def baselines(env: ReleaseEnv) -> dict[str, Callable[..., StatePolicy]]:
+    return {"single_threshold": single_threshold, "double_threshold": double_threshold}
+
+
+def single_threshold(
+    env: ReleaseEnv, *, periods: PerClass = None, priority: int | None = None
+) -> StatePolicy:
+    """Work on every job for the same number of `periods`."""
+    spans = _period_spans(env.system)
+
+    def starts() -> Iterator[Point]:
+        every = [spread(span, 60 if len(spans) == 1 else 6) for span in spans]
+        return itertools.product(*every, *_priority_spans(env.system))
+
+    rule = partial(_choose_alike, env.system)
+    return _tuned(env, rule, {"periods": periods}, priority, {"periods": spans}, starts)
+
+
+def double_threshold(
+    env: ReleaseEnv,
+    *,
+    jobs: PerClass = None,
+    short: PerClass = None,
+    long: PerClass = None,
+    priority: int | None = None,
+) -> StatePolicy:
+    """Work for `long` periods (T2) while at most `jobs` (N) are present, else for `short` (T1)."""
+    spans = _period_spans(env.system)
+    crowds = range(1, int(env.dynamics.high[0]) + 1)
+
+    def starts() -> Iterator[Point]:
+        single = single_threshold(env).parameters
+        usual = np.atleast_1d(single["periods"])
+        first = [single["priority"]] if "priority" in single else []
+        for crowd in spread(crowds, 12 if len(spans) == 1 else 5):
+            for less, more in ((1, 1), (1, 1.3), (0.75, 1.5), (0.5, 2), (0.5, 4)):
+                shorter, longer = (np.ceil(usual * by).astype(int).tolist() for by in (less, more))
+                yield (*[crowd] * len(spans), *shorter, *longer, *first)
+
+    given = {"jobs": jobs, "short": short, "long": long}
+    ranges = {"jobs": [crowds] * len(spans), "short": spans, "long": spans}
+    return _tuned(env, partial(_choose, env.system), given, priority, ranges, starts)
+
+
+def _choose(
+    system: ReleaseSystem, states: Ints, jobs: Point, short: Point, long: Point, priority: Point
+) -> Ints:
+    present, serving, periods = system.in_service(states)
+    quiet = present <= np.take(jobs, serving)
+    limit = np.where(quiet, np.take(long, serving), np.take(short, serving))
+    releases = sum((worked >= limit) << server for server, worked in enumerate(periods))
+    return np.asarray(releases * (1 + sum(priority)))
+
+
+def _choose_alike(system: ReleaseSystem, states: Ints, periods: Point, priority: Point) -> Ints:
+    return _choose(system, states, (0,) * len(periods), periods, periods, priority)
+
+
+def _tuned(
+    env: ReleaseEnv,
+    rule: Callable[..., Ints],
+    thresholds: dict[str, PerClass],
+    priority: int | None,
+    ranges: dict[str, list[range]],
+    starts: Callable[[], Iterator[Point]],
+) -> StatePolicy:
+    classes, priorities = len(env.system.works), _priority_spans(env.system)
+    given = {name: _per_class(name, value, classes) for name, value in thresholds.items()}
+    if priority is not None and not priorities:
+        raise ValueError(f"priority={priority!r}: only TwoClassRelease can choose between classes")
+    given["priority"] = None if priorities else ()
+    if priority is not None:
+        given["priority"] = (whole_number("priority", priority, 0, 1),)
+    chosen = tune(env, rule, given, ranges | {"priority": priorities}, starts)
+    shown: dict[str, Any] = {k: v if len(v) > 1 else v[0] for k, v in chosen.items() if v}
+    return StatePolicy(env, partial(rule, **chosen), **shown)
+
+
+def _per_class(name: str, value: Any, classes: int) -> Point | None:
+    if value is None:
+        return None
+    values = list(value) if isinstance(value, list | tuple) else [value] * classes
+    if len(values) != classes:
+        raise ValueError(f"{name}={value!r}: must be one whole number, or one for each class")
+    return tuple(whole_number(name, each, 0) for each in values)
+
+
+def _period_spans(system: ReleaseSystem) -> list[range]:
+    return [range(work.earliest, work.latest + 1) for work in system.works]
+
+
+def _priority_spans(system: ReleaseSystem) -> list[range]:
+    return [range(2)] if isinstance(system, TwoClassRelease) else []

@@ -1,0 +1,135 @@
+"""solve, evaluate, compare and baseline."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from servicegym.baselines.catalogue import baseline_names, build_baseline
+from servicegym.baselines.policy import Policy
+from servicegym.envs.finite import FiniteEnv
+from servicegym.exact.mdp.policy_value import Criterion
+from servicegym.scoring.episodic import EpisodicJudge
+from servicegym.scoring.finite import FiniteJudge
+from servicegym.scoring.judge import Judge, Settings
+from servicegym.scoring.players import Player, player_of
+from servicegym.scoring.results import Comparison, Score, Solution
+from servicegym.scoring.subject import Subject, subject_of
+
+
+def solve(
+    env: Any,
+    *,
+    discount: float | None = None,
+    horizon: int | None = None,
+    method: str | None = None,
+    episodes: int | None = None,
+    seed: int = 0,
+) -> Solution:
+    """The best possible value of an env, with a certificate, or else a bound on it.
+
+    Args:
+        env: An env from `gym.make`, or its name.
+        discount: Per step. The value is then the expected discounted reward from the start.
+        horizon: In steps. The value is then the expected total reward over that many.
+        method: For a finite system, "policy_iteration" (the default) or "lp".
+        episodes: How many episodes a hindsight bound is averaged over.
+        seed: Which episodes those are.
+
+    Raises:
+        ValueError: The system is too large, or a wrapper may change its rewards or dynamics.
+        RuntimeError: The answer could not be certified.
+    """
+    subject = subject_of(env)
+    settings = Settings(Criterion.of(discount, horizon), episodes=episodes, seed=seed)
+    if method is None:
+        return judge_of(subject, settings).solve()
+    subject.finite_env(f"method={method!r}")
+    return FiniteJudge(subject, settings, method).solve()
+
+
+def evaluate(
+    env: Any,
+    policy: Any,
+    *,
+    discount: float | None = None,
+    horizon: int | None = None,
+    method: str | None = None,
+    stochastic: bool = False,
+    episodes: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+) -> Score:
+    """A policy's value, its gap from the optimum, and the field's metrics.
+
+    Args:
+        env: An env from `gym.make`, its name, or an SB3 VecEnv around it.
+        policy: A baseline's name; a function of one observation; a table of actions, or of
+            their probabilities, for `tables(env).states`; an agent; or an SB3 or sb3-contrib
+            model. A policy with memory must have a `reset()` method.
+        discount: As for `solve`.
+        horizon: As for `solve`.
+        method: "exact" or "simulation". By default it is exact wherever that is possible.
+        stochastic: Whether a model or agent samples its actions. By default it is greedy.
+        episodes: How many episodes, or independent runs of a continuing task, to simulate.
+        steps: The length of each run of a continuing task.
+        seed: Policies simulated with the same seed meet the same random numbers.
+    """
+    subject = subject_of(env)
+    settings = Settings(Criterion.of(discount, horizon), method, episodes, steps, seed)
+    return judge_of(subject, settings).score(player_of(subject, policy, stochastic))
+
+
+def compare(
+    env: Any,
+    policies: Mapping[str, Any] | None = None,
+    *,
+    discount: float | None = None,
+    horizon: int | None = None,
+    method: str | None = None,
+    stochastic: bool = False,
+    episodes: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+) -> Comparison:
+    """A table of the optimum, every baseline and your own `policies`, by name.
+
+    The other arguments are those of `evaluate`.
+    """
+    if not isinstance(policies, Mapping | None):
+        raise ValueError('policies must be a dict by name, such as {"mine": model}')
+    subject = subject_of(env)
+    settings = Settings(Criterion.of(discount, horizon), method, episodes, steps, seed)
+    judge, names = judge_of(subject, settings), baseline_names(subject.env)
+    for name in policies or {}:
+        if name in (*names, "optimum", "bound"):
+            raise ValueError(f"the name {name!r} is taken by a row of the table; choose another")
+    if isinstance(subject.env, FiniteEnv) and not subject.tabular:
+        names = ["random"]  # the others are tuned by exact evaluation
+    scores, parameters = {}, {}
+    best = judge.solve() if judge.solvable else None
+    if best is not None:
+        scores["optimum" if best.kind == "exact" else "bound"] = _own_score(judge, best)
+    for name, policy in [*zip(names, names, strict=True), *(policies or {}).items()]:
+        player = player_of(subject, policy, stochastic)
+        scores[name] = judge.score(player)
+        parameters[name] = dict(getattr(player.policy, "parameters", {})) if player.raw else {}
+    return Comparison(scores, best, parameters)
+
+
+def baseline(env: Any, name: str, **parameters: Any) -> Policy:
+    """One of the env's heuristics, as a function from its own observation to an action.
+
+    Parameters that are not given are tuned. The policy's `parameters` holds them all.
+    """
+    return build_baseline(subject_of(env).env, name, **parameters)
+
+
+def judge_of(subject: Subject, settings: Settings) -> Judge:
+    kind = FiniteJudge if isinstance(subject.env, FiniteEnv) else EpisodicJudge
+    return kind(subject, settings)
+
+
+def _own_score(judge: Judge, best: Solution) -> Score:
+    if best.policy is None:
+        return Score(best.value, 0.0, best.stderr, "simulation" if best.stderr else "exact", {})
+    metrics = judge.score(Player(best.policy, raw=True)).metrics
+    return Score(best.value, 0.0, 0.0, "exact", metrics)

@@ -1,0 +1,120 @@
+"""Playing a policy through `reset` and `step`."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from servicegym.baselines.policy import BatchPolicy, has_memory
+from servicegym.envs.base import ServiceEnv
+from servicegym.scoring.players import Player
+from servicegym.scoring.subject import Env, Subject
+
+_TOGETHER = 100  # episodes that a batch policy plays in step
+
+
+def episode_seeds(seed: int, count: int) -> list[int]:
+    """What `env.reset` gets in each episode. More episodes add to the same list."""
+    seeds: list[int] = np.random.SeedSequence(seed).generate_state(count).tolist()
+    return seeds
+
+
+def policy_generator(seeds: Sequence[int]) -> np.random.Generator:
+    """A policy's own draws, apart from those of the env."""
+    return np.random.default_rng([*seeds, 1])
+
+
+@dataclass
+class Episode:
+    """`env` is the innermost env. `rewards` has an entry for each of its steps, in `log`."""
+
+    env: ServiceEnv
+    rewards: list[float] = field(default_factory=list)
+    log: list[tuple[Any, Any]] = field(default_factory=list)  # (observation, action)
+    finished: bool = False  # whether the env itself ended it
+
+
+class _Logger(gym.Wrapper[Any, Any, Any, Any]):
+    """Sits inside the user's wrappers, to see the steps that the env itself takes."""
+
+    def __init__(self, episode: Episode, keep_observations: bool) -> None:
+        super().__init__(episode.env)
+        self._episode, self._keep = episode, keep_observations
+        self.seen: Any = None
+
+    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(**arguments)
+        self.seen = copy.copy(observation)
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        result = self.env.step(action)
+        self._episode.rewards.append(0.0)
+        self._episode.finished = result[2] or result[3]
+        if self._keep:
+            self._episode.log.append((self.seen, action))
+        self.seen = result[0] if type(result[0]) is int else result[0].copy()
+        return result
+
+
+class _Game:
+    """One episode in progress, on copies of the env and its wrappers."""
+
+    def __init__(self, subject: Subject, raw: bool, seed: int, steps: int, log: bool) -> None:
+        self.episode = Episode(copy.deepcopy(subject.env))
+        self._logger = _Logger(self.episode, log)
+        self._outer: Env = subject.wrap(self._logger)
+        self._raw, self._steps = raw, steps
+        self.masks: Callable[[], Any] = (self._logger if raw else self._outer).get_wrapper_attr(
+            "action_masks"
+        )
+        self._shown, _ = self._outer.reset(seed=seed)
+        self.over = False
+
+    @property
+    def observation(self) -> Any:
+        return self._logger.seen if self._raw else self._shown
+
+    def step(self, action: Any) -> None:
+        self._shown, reward, terminated, truncated, _ = self._outer.step(action)
+        episode, ended = self.episode, terminated or truncated
+        episode.rewards[-1] += float(reward)
+        self.over = (ended and episode.env.episodic) or len(episode.rewards) >= self._steps
+        if ended and not self.over:  # a wrapper cut a continuing task
+            self._shown, _ = self._outer.reset()
+
+
+def play(
+    subject: Subject, player: Player, seeds: Sequence[int], steps: int, *, log: bool = False
+) -> Iterator[Episode]:
+    """An episode for each seed, cut at `steps`. With `log`, each keeps its steps."""
+    policy = player.policy
+    if not isinstance(policy, BatchPolicy):
+        for seed in seeds:
+            game = _Game(subject, player.raw, seed, steps, log)
+            if has_memory(policy):
+                policy.reset()  # type: ignore[attr-defined]
+            while not game.over:
+                game.step(policy(game.observation))
+            yield game.episode
+        return
+    discrete = isinstance(subject.env.action_space, gym.spaces.Discrete)
+    own_masks = player.raw or not subject.wrappers
+    for first in range(0, len(seeds), _TOGETHER):
+        together = seeds[first : first + _TOGETHER]
+        games = [_Game(subject, player.raw, seed, steps, log) for seed in together]
+        generator = policy_generator(together)
+        while running := [game for game in games if not game.over]:
+            observations = np.array([game.observation for game in running])
+            if own_masks or not discrete:
+                masks = subject.env.masks_of(observations)
+            else:
+                masks = np.array([game.masks() for game in running], dtype=bool)
+            for game, action in zip(
+                running, policy.act(observations, masks, generator), strict=True
+            ):
+                game.step(action)
+        yield from (game.episode for game in games)

@@ -1,0 +1,50 @@
+"""A finite system's tables, to take to other solvers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from servicegym.common.arrays import Bools, Floats, Ints
+from servicegym.scoring.subject import subject_of
+
+
+@dataclass(frozen=True)
+class MdpTables:
+    """Copies that are yours to change. A forbidden action has the row of its substitute.
+
+    Attributes:
+        P: A SciPy CSR array, (states × actions, states). Row `s * actions + a` is the law of the
+            next state after action a in state s, so `P[a::actions]` is action a's matrix.
+        R: The expected reward of a step, (states, actions).
+        mask: The allowed actions, (states, actions).
+        states: Each state's variables, (states, variables). A state's place here is what
+            `observation="index"` shows.
+        start: The state in which episodes begin.
+        terminal: The states that end an episode. They stay put and pay nothing.
+        step_length: The model time of a step. A gain per step over this is a `value`.
+    """
+
+    P: Any
+    R: Floats
+    mask: Bools
+    states: Ints
+    start: int
+    terminal: Bools
+    step_length: float
+    variables: tuple[str, ...]
+    actions: tuple[str, ...]
+
+
+def tables(env: Any) -> MdpTables:
+    """The transition probabilities, rewards, masks and states of a finite env."""
+    own = subject_of(env).finite_env("tables").tables
+    return MdpTables(
+        own.mdp.matrix()[own.rows.ravel()],
+        own.mdp.rewards[own.rows],
+        own.masks.copy(),
+        own.states.copy(),
+        own.start,
+        own.terminal.copy(),
+        own.dynamics.step_length,
+        own.dynamics.variables,
+        own.dynamics.actions,
+    )

@@ -1,0 +1,167 @@
+"""Scoring a finite system: exactly from its tables, or by simulation."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from servicegym.baselines.finite import table_policy
+from servicegym.baselines.policy import Policy
+from servicegym.common.arrays import Floats, Ints
+from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.sampler import sampler_of, walk_tables
+from servicegym.exact.mdp.optimum import METHODS, optimum
+from servicegym.exact.mdp.policy_value import Schedule, time_unit, value_of, visits
+from servicegym.scoring.episodes import episode_seeds, play, policy_generator
+from servicegym.scoring.judge import (
+    LONGEST_EPISODE,
+    Judge,
+    Settings,
+    discounted_sum,
+    standard_error,
+)
+from servicegym.scoring.players import Player, SchedulePolicy
+from servicegym.scoring.results import Score, Solution
+from servicegym.scoring.subject import Subject
+from servicegym.scoring.tabulation import NotTabularError, tabulate_policy
+from servicegym.systems.dynamics import Dynamics
+
+RUNS, STEPS = 20, 50_000
+"""A continuing task is simulated in independent runs, so that the standard error allows for
+the correlation within each."""
+
+WARM_UP = 0.2
+"""The share of each run that is left out, since it starts from the empty system."""
+
+_NEGLIGIBLE_DISCOUNT = 1e-9
+
+Path = tuple[Floats, Ints, Ints]  # the rewards, states and actions of one run
+
+
+class FiniteJudge(Judge):
+    def __init__(self, subject: Subject, settings: Settings, solver: str = METHODS[0]) -> None:
+        super().__init__(subject, settings)
+        assert isinstance(subject.env, FiniteEnv)
+        self.env, self._solver = subject.env, solver
+        self._average = settings.criterion.plain and not self.env.episodic
+
+    @property
+    def solvable(self) -> bool:
+        return self.env.tabular and not self.subject.task_changer
+
+    def solve(self) -> Solution:
+        return self._solution
+
+    def score(self, player: Player) -> Score:
+        method, table = self.settings.method, None
+        if self.solvable or method == "exact":
+            try:
+                table = self._tabulate(player)
+            except NotTabularError as reason:
+                if method == "exact":
+                    raise ValueError(f"cannot score exactly: {reason}") from None
+        if table is None or method == "simulation":
+            return self._simulate(player, None if callable(table) else table)
+        tables, criterion = self.env.tables, self.settings.criterion
+        counts = visits(tables, table, criterion)
+        states, actions = np.nonzero(counts)
+        totals = _totals(self.env.dynamics, tables.states[states], actions, counts[states, actions])
+        metrics = self._metrics(totals, 1.0 if self.env.episodic else float(counts.sum()))
+        return self._exact_score(value_of(tables, counts, criterion), metrics)
+
+    @cached_property
+    def _solution(self) -> Solution:
+        tables, criterion = self.subject.finite_env("solve").tables, self.settings.criterion
+        best = optimum(tables, criterion, self._solver)
+        policy: Policy
+        if criterion.horizon is None:
+            policy = table_policy(self.env, tables.actions_of(best.policy))
+        else:
+            policy = SchedulePolicy(self.env, best.policy)
+        unit = time_unit(tables, criterion)
+        return Solution(best.value / unit, best.lower / unit, best.upper / unit, "exact", policy)
+
+    def _tabulate(self, player: Player) -> Floats | Schedule:
+        tables, policy = self.subject.finite_env("exact scoring").tables, player.policy
+        if (
+            isinstance(policy, SchedulePolicy)
+            and self.settings.criterion.horizon
+            and np.array_equal(policy.env.tables.states, tables.states)
+        ):
+            return policy.table
+        return tabulate_policy(self.subject, player)
+
+    def _simulate(self, player: Player, table: Floats | None) -> Score:
+        dynamics, discount = self.env.dynamics, self.settings.criterion.discount
+        values, drifts, totals, total_weight = [], [], Counter[str](), 0.0
+        for rewards, states, actions in self._paths(player, table):
+            weights = discount ** np.arange(len(rewards), dtype=float)
+            if self._average:
+                weights[: int(WARM_UP * len(rewards))] = 0
+                kept = rewards[weights > 0]
+                values.append(kept.mean() / dynamics.step_length)
+                drifts.append(kept[len(kept) // 2 :].mean() - kept[: len(kept) // 2].mean())
+            else:
+                values.append(discounted_sum(rewards, discount))
+            totals.update(_totals(dynamics, states, actions, weights))
+            total_weight += 1.0 if self.env.episodic else weights.sum()
+        if len(drifts) >= 10 and abs(np.mean(drifts)) > 4 * standard_error(np.array(drifts)) + 1e-9:
+            warnings.warn(
+                "the reward was still drifting when the simulation ended, so the value may be off "
+                "by more than its standard error; raise steps",
+                stacklevel=2,
+            )
+        return self._sampled_score(np.array(values), self._metrics(totals, total_weight))
+
+    def _paths(self, player: Player, table: Floats | None) -> Iterator[Path]:
+        env, (runs, steps) = self.env, self._effort()
+        seeds = episode_seeds(self.settings.seed, runs)
+        if table is None:
+            for episode in play(self.subject, player, seeds, steps, log=True):
+                observations, actions = zip(*episode.log, strict=True)
+                chosen = np.array([np.asarray(action).item() for action in actions], dtype=int)
+                yield self._whole(
+                    np.array(episode.rewards), env.states_of(np.array(observations)), chosen
+                )
+            return
+        for seed in seeds:
+            generators = np.random.default_rng(seed), policy_generator([seed])
+            moves = walk_tables(env.tables, table, *generators, steps)
+            states, chosen = np.divmod(moves, table.shape[1])
+            yield self._whole(
+                sampler_of(env.tables).rewards[moves], env.tables.states[states], chosen
+            )
+
+    def _whole(self, rewards: Floats, states: Ints, actions: Ints) -> Path:
+        if self.env.episodic and self.settings.criterion.plain and len(rewards) >= LONGEST_EPISODE:
+            raise ValueError(f"the policy did not end the episode in {LONGEST_EPISODE:,} steps")
+        return rewards, states, actions
+
+    def _effort(self) -> tuple[int, int]:
+        """How many runs, and at most how many steps in each."""
+        settings, criterion = self.settings, self.settings.criterion
+        if self._average:
+            return settings.episodes or RUNS, settings.steps or STEPS
+        steps = criterion.horizon or LONGEST_EPISODE
+        if criterion.discount < 1:
+            fading = math.log(_NEGLIGIBLE_DISCOUNT, criterion.discount) if criterion.discount else 1
+            steps = min(criterion.horizon or math.ceil(fading), math.ceil(fading))
+        runs = 1_000 if self.env.episodic else min(max(RUNS * STEPS // steps, RUNS), 1_000)
+        return settings.episodes or runs, steps
+
+    def _metrics(self, totals: dict[str, float], weight: float) -> dict[str, float]:
+        means = {name: total / weight for name, total in totals.items()}
+        return {name: float(value) for name, value in self.env.system.summarise(means).items()}
+
+
+def _totals(dynamics: Dynamics, states: Ints, actions: Ints, weights: Floats) -> dict[str, float]:
+    """The weighted sum of each metric, over states and the actions chosen in them."""
+    taken = dynamics.effective(states, dynamics.masks(states))[np.arange(len(states)), actions]
+    totals = Counter[str]()
+    for action in np.unique(taken).tolist():
+        rows = taken == action
+        totals.update(dynamics.metric_totals(states[rows], action, weights[rows]))
+    return dict(totals)

@@ -1,0 +1,90 @@
+"""What scoring an env involves, whichever kind of env it is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from servicegym.common.arrays import Floats
+from servicegym.common.checks import whole_number
+from servicegym.common.errors import unknown
+from servicegym.exact.mdp.policy_value import Criterion
+from servicegym.scoring.players import Player
+from servicegym.scoring.results import Score, Solution
+from servicegym.scoring.subject import Subject
+
+MAX_EPISODES = 1_000_000
+MAX_STEPS = 100_000_000
+LONGEST_EPISODE = 1_000_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword arguments of `evaluate`, checked."""
+
+    criterion: Criterion
+    method: str | None = None
+    episodes: int | None = None
+    steps: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.method not in (None, "exact", "simulation"):
+            raise ValueError(unknown("method", self.method, ("exact", "simulation")))
+        if self.episodes is not None:
+            whole_number("episodes", self.episodes, 2, MAX_EPISODES)
+        if self.steps is not None:
+            whole_number("steps", self.steps, 10, MAX_STEPS)
+        whole_number("seed", self.seed, 0)
+
+
+class Judge(ABC):
+    """Scores policies in one env, all against the same optimum and on the same episodes."""
+
+    def __init__(self, subject: Subject, settings: Settings) -> None:
+        self.subject, self.settings = subject, settings
+
+    @abstractmethod
+    def solve(self) -> Solution:
+        """The optimum or a bound, or a ValueError that says why there is neither."""
+
+    @property
+    @abstractmethod
+    def solvable(self) -> bool: ...
+
+    @abstractmethod
+    def score(self, player: Player) -> Score: ...
+
+    def _exact_score(self, value: float, metrics: dict[str, float]) -> Score:
+        gap = None
+        if self.solvable:
+            best = self.solve()
+            gap = 0.0 if best.lower <= value <= best.upper else _share(best.value - value, best)
+        return Score(value, gap, 0.0, "exact", metrics)
+
+    def _sampled_score(
+        self, values: Floats, metrics: dict[str, float], bounds: Floats | None = None
+    ) -> Score:
+        """From each episode's value, and its hindsight bound if the gap is measured from those."""
+        gap, gap_stderr = None, 0.0
+        if self.solvable:
+            best = self.solve()
+            shortfalls = (best.value if bounds is None else bounds) - values
+            gap = _share(float(shortfalls.mean()), best)
+            gap_stderr = _share(standard_error(shortfalls), best)
+        value = float(values.mean())
+        return Score(value, gap, standard_error(values), "simulation", metrics, gap_stderr)
+
+
+def standard_error(samples: Floats) -> float:
+    return float(np.std(samples, ddof=1) / np.sqrt(len(samples)))
+
+
+def discounted_sum(rewards: Floats, discount: float) -> float:
+    return float(rewards.sum() if discount == 1 else rewards @ discount ** np.arange(len(rewards)))
+
+
+def _share(amount: float, best: Solution) -> float:
+    if best.value == 0:
+        return float(np.copysign(np.inf, amount)) if amount else 0.0
+    return amount / abs(best.value)

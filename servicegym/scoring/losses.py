@@ -1,0 +1,137 @@
+"""Where a policy loses: by state in a loss map, and by step as regret."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from servicegym.common.arrays import Floats, Ints
+from servicegym.common.text import percent
+from servicegym.envs.base import check_action
+from servicegym.exact.mdp.bellman import row_residuals
+from servicegym.exact.mdp.optimum import optimum
+from servicegym.exact.mdp.policy_value import Criterion, visits
+from servicegym.scoring.players import player_of
+from servicegym.scoring.subject import Env, subject_of
+from servicegym.scoring.tabulation import tabulate_policy
+from servicegym.systems.dynamics import Dynamics
+from servicegym.systems.tables import Tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class LossMap:
+    """Each state's part in a policy's gap. The arrays have a row for each state.
+
+    Attributes:
+        states: The state's variables.
+        visits: Its share of the steps; with a discount or in an episode, its expected visits.
+        regrets: What the policy's action loses at one visit, against the best action there.
+        losses: visits × regrets, over the step length and the optimum. They sum to the gap.
+        actions: The policy's action that loses most there.
+        best_actions: An optimal action.
+    """
+
+    states: Ints
+    visits: Floats
+    regrets: Floats
+    losses: Floats
+    actions: Ints
+    best_actions: Ints
+    _dynamics: Dynamics = field(repr=False)
+
+    @property
+    def gap(self) -> float:
+        return float(self.losses.sum())
+
+    def worst(self, count: int = 5) -> list[str]:
+        """A sentence for each of the states that lose most."""
+        names, order = self._dynamics.actions, np.argsort(-self.losses, kind="stable")[:count]
+        return [
+            f"At {self._dynamics.words(self.states[s])} it chooses '{names[self.actions[s]]}' "
+            f"where '{names[self.best_actions[s]]}' is best, and loses {self.regrets[s]:.3g} a "
+            f"visit: {percent(self.losses[s] / self.gap, 1)} of the gap."
+            for s in order[self.losses[order] > 0]
+        ]
+
+    def plot(self, axes: tuple[str, str] | None = None) -> "Figure":
+        """The losses over two state variables, summed over the others."""
+        from servicegym.scoring.pictures import plot_losses
+
+        return plot_losses(self._dynamics, self.states, self.losses, axes)
+
+
+def loss_map(
+    env: Any, policy: Any, *, discount: float | None = None, stochastic: bool = False
+) -> LossMap:
+    """Split a policy's gap among the states of a finite env. Arguments are as for `evaluate`."""
+    subject, criterion = subject_of(env), Criterion.of(discount, None)
+    tables = subject.finite_env("a loss map").tables
+    table = tabulate_policy(subject, player_of(subject, policy, stochastic))
+    regrets, best_actions = _regrets(tables, criterion)
+    shares, losses = visits(tables, table, criterion).sum(axis=1), table * regrets
+    scale = abs(optimum(tables, criterion).value)
+    if scale == 0:
+        raise ValueError("the optimum is 0, so there is no gap to split")
+    worst = np.where(losses.any(axis=1), losses.argmax(axis=1), table.argmax(axis=1))
+    each = losses.sum(axis=1)
+    return LossMap(
+        tables.states.copy(),
+        shares,
+        each,
+        shares * each / scale,
+        worst,
+        best_actions.copy(),
+        tables.dynamics,
+    )
+
+
+class RegretInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Adds to `info`, in a finite env:
+
+    - `regret`: what the action just taken loses against the best one; 0 after `reset`. Its mean
+      over many steps, over the step length, is the optimum less the policy's value.
+    - `optimal_action`: the best action for the observation that comes with this `info`.
+    """
+
+    def __init__(self, env: Env, discount: float | None = None) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, discount=discount)
+        super().__init__(env)
+        self._inner = subject_of(env).finite_env("RegretInfo")
+        self._regrets, self._best = _regrets(self._inner.tables, Criterion.of(discount, None))
+        self._state = self._inner.tables.start
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation, self._extended(info, 0.0)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        regret = self._regrets[self._state, check_action(action, self._regrets.shape[1])]
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated, truncated, self._extended(info, float(regret))
+
+    def _extended(self, info: dict[str, Any], regret: float) -> dict[str, Any]:
+        self._state = self._inner.index
+        return info | {"regret": regret, "optimal_action": int(self._best[self._state])}
+
+
+def _regrets(tables: Tables, criterion: Criterion) -> tuple[Floats, Ints]:
+    """What each action loses against the optimal one, (states, actions), and that action."""
+
+    def compute() -> tuple[Floats, Ints]:
+        best = optimum(tables, criterion)
+        if best.values is None:
+            raise ValueError(
+                f"{tables.dynamics.name} can settle for good in several places, so a loss cannot "
+                "be pinned on single steps; give a discount"
+            )
+        residuals = row_residuals(tables.mdp, best.values, criterion.discount)
+        regrets = residuals[best.policy, None] - residuals[tables.rows]
+        return np.maximum(regrets, 0), tables.actions_of(best.policy)
+
+    return tables.derived(("regrets", criterion), compute)

@@ -1,0 +1,138 @@
+"""Policies and losses drawn over two variables of the state."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
+
+from servicegym.baselines.catalogue import baseline_names
+from servicegym.common.arrays import Floats, Ints
+from servicegym.common.errors import unknown
+from servicegym.common.plotting import COLOURS, label, new_figure
+from servicegym.common.text import percent
+from servicegym.envs.drawing import whole_ticks
+from servicegym.exact.mdp.policy_value import Criterion, visits
+from servicegym.scoring.api import evaluate, solve
+from servicegym.scoring.players import player_of
+from servicegym.scoring.subject import subject_of
+from servicegym.scoring.tabulation import tabulate_policy
+from servicegym.systems.dynamics import Dynamics
+
+_RARE = 1e-6  # of the weight: beyond this a picture is cropped, and a cell drawn pale
+_MAX_CELLS = 400  # along one axis
+_COLUMNS = 4
+
+
+def plot_policies(
+    env: Any,
+    policies: Mapping[str, Any] | Sequence[str] | None = None,
+    *,
+    axes: tuple[str, str] | None = None,
+    stochastic: bool = False,
+) -> Figure:
+    """The optimal policy of a finite env beside others, each state coloured by its action.
+
+    Args:
+        policies: A dict by name of anything that `evaluate` takes, or a list of baselines' names.
+            By default, the heuristics.
+        axes: Two state variables; by default the two that take most values. Where there are
+            more, a cell blends its states by the time that the policy spends in them.
+    """
+    subject = subject_of(env)
+    tables = subject.finite_env("a picture of policies").tables
+    if policies is None:
+        policies = [name for name in baseline_names(subject.env) if name != "random"]
+    if not isinstance(policies, Mapping):
+        policies = {name: name for name in policies}
+    panels = []
+    for name, policy in {"optimum": solve(env).policy, **policies}.items():
+        chosen = tabulate_policy(subject, player_of(subject, policy, stochastic))
+        # What is drawn is the action taken: a forbidden one has the row of its substitute.
+        same_row = (tables.rows[:, :, None] == tables.rows[:, None]) & tables.masks[:, None]
+        taken = np.einsum("sa,sab->sb", chosen, same_row)
+        time = visits(tables, taken, Criterion()).sum(axis=1)
+        gap = evaluate(env, taken).gap
+        panels.append((f"{name} (gap {percent(gap)})", taken, time / time.sum()))
+
+    dynamics = tables.dynamics
+    grid = _Grid(dynamics, tables.states, sum(time for _, _, time in panels), axes)
+    palette = np.array([to_rgb(COLOURS[a % len(COLOURS)]) for a in range(len(dynamics.actions))])
+    rows, columns = -(-len(panels) // _COLUMNS), min(len(panels), _COLUMNS)
+    size = (max(3.1 * columns, 6), 3 * rows + 0.5)
+    figure, _ = new_figure(rows, columns, size=size)
+    for spare in figure.axes[len(panels) :]:
+        spare.remove()
+    for plot, (title, taken, time) in zip(figure.axes, panels, strict=True):
+        weights = (time + 1e-30) * ~tables.terminal
+        totals = grid.sums(weights)[..., None]
+        mix = np.stack([grid.sums(weights * share) for share in taken.T], axis=-1)
+        strength = np.where(totals > _RARE, 1.0, 0.35) * (totals > 0)
+        grid.show(plot, 1 - strength * (1 - mix / np.maximum(totals, 1e-300) @ palette))
+        plot.set_title(label(title), fontsize=10)
+    keys = [Patch(color=c, label=label(a)) for c, a in zip(palette, dynamics.actions, strict=True)]
+    keys.append(Patch(color="#D9D9D9", label="pale: almost never there"))
+    figure.legend(
+        handles=keys,
+        loc="outside lower center",
+        ncols=min(len(keys), 3 + 2 * (columns > 2)),
+        frameon=False,
+    )
+    return figure
+
+
+def plot_losses(
+    dynamics: Dynamics, states: Ints, losses: Floats, axes: tuple[str, str] | None
+) -> Figure:
+    figure, plot = new_figure(size=(6, 4))
+    grid = _Grid(dynamics, states, losses if losses.any() else np.ones(len(losses)), axes, 1e-3)
+    sums = grid.sums(losses)
+    image = grid.show(plot, sums, cmap="Reds", vmin=0, vmax=sums.max() or 0.01)
+    figure.colorbar(image, label="loss, as a share of the optimum", format=PercentFormatter(1))
+    plot.set_title(f"Where the gap of {percent(float(losses.sum()))} is lost")
+    return figure
+
+
+class _Grid:
+    """Cells over two variables, cropped to where nearly all the weight is."""
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        states: Ints,
+        weights: Floats,
+        axes: tuple[str, str] | None,
+        rare: float = _RARE,
+    ) -> None:
+        names = dynamics.variables
+        if axes is None:
+            axes = tuple(names[v] for v in np.argsort(-np.ptp(states, axis=0), kind="stable")[:2])
+        for name in axes:
+            if name not in names:
+                raise ValueError(unknown("state variable", name, names))
+        columns = [states[:, names.index(name)] for name in axes] + [np.zeros(len(states), int)]
+        self._names = [*axes, ""][:2]
+        self._values = columns[:2]
+        self._edges = [_edges(values, weights, rare) for values in self._values]
+
+    def sums(self, weights: Floats) -> Floats:
+        return np.asarray(np.histogram2d(*self._values, bins=self._edges, weights=weights)[0].T)
+
+    def show(self, plot: Any, cells: Floats, **options: Any) -> Any:
+        (x, y), (x_name, y_name) = self._edges, self._names
+        extent = (x[0], x[-1], y[0], y[-1])
+        plot.set(xlabel=label(x_name), ylabel=label(y_name))
+        whole_ticks(plot.xaxis, plot.yaxis)
+        options |= {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+        return plot.imshow(np.clip(cells, 0, None), extent=extent, **options)
+
+
+def _edges(values: Ints, weights: Floats, rare: float) -> Floats:
+    shares = np.bincount(values - values.min(), weights) / weights.sum()
+    often = values.min() + np.flatnonzero(shares >= min(rare, shares.max()))
+    low, high = max(often[0] - 1, values.min()), min(often[-1] + 1, values.max())
+    width = -(-(high - low + 1) // _MAX_CELLS)
+    return np.arange(low, high + width + 1, width) - 0.5

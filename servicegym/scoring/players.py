@@ -1,0 +1,97 @@
+"""Whatever a user offers as a policy, in one form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from servicegym.baselines.catalogue import build_baseline, is_baseline
+from servicegym.baselines.finite import StatePolicy, as_probabilities, table_policy
+from servicegym.baselines.policy import BatchPolicy, Policy
+from servicegym.common.arrays import Floats, Ints
+from servicegym.envs.finite import FiniteEnv
+from servicegym.scoring.subject import Subject
+
+
+@dataclass(frozen=True)
+class Player:
+    """A `raw` policy is ours, and reads the env's own observations whatever wrappers make of
+    them."""
+
+    policy: Policy
+    raw: bool
+
+
+class SchedulePolicy:
+    """The optimum over a finite horizon, which counts the steps since `reset`."""
+
+    def __init__(self, env: FiniteEnv, choices: Ints) -> None:
+        self.env, self._choices = env, choices
+        self.horizon = len(choices)
+        # Choice c in a state is its c-th allowed action.
+        self._allowed = np.argsort(~env.tables.masks, axis=1, kind="stable")
+        self.reset()
+
+    def reset(self) -> None:
+        self._step = 0
+
+    def table(self, step: int) -> Floats:
+        actions = self._allowed[np.arange(len(self._allowed)), self._at(step)]
+        return as_probabilities(actions, self._allowed.shape[1])
+
+    def __call__(self, observation: Any) -> int:
+        state = self.env.tables.find(self.env.states_of(np.asarray(observation)[None]))[0]
+        self._step += 1
+        return int(self._allowed[state, self._at(self._step - 1)[state]])
+
+    def _at(self, step: int) -> Ints:
+        if step >= self.horizon:
+            raise ValueError(f"this policy is for {self.horizon} steps; reset() starts them again")
+        return np.asarray(self._choices[step])
+
+
+def player_of(subject: Subject, policy: Any, stochastic: bool) -> Player:
+    env = subject.env
+    if isinstance(policy, str):
+        return Player(build_baseline(env, policy), raw=True)
+    if isinstance(policy, np.ndarray | list):
+        finite = Subject(env).finite_env("a table of actions")
+        return Player(table_policy(finite, _checked_table(finite, policy)), raw=True)
+    if isinstance(policy, BatchPolicy):
+        raw = isinstance(policy, StatePolicy) or is_baseline(policy)
+        return Player(policy.bound_to(env, stochastic), raw)
+    if hasattr(policy, "predict") and hasattr(policy, "observation_space"):
+        from servicegym.scoring.sb3 import model_policy
+
+        shown = subject.wrap(env)
+        return Player(model_policy(policy, env, shown, subject.normalise, stochastic), raw=False)
+    if not callable(policy):
+        raise ValueError(
+            f"policy={policy!r}: must be a baseline's name, a function of the observation, a "
+            "table of actions or of their probabilities, an agent, or an SB3 model"
+        )
+    raw = isinstance(policy, SchedulePolicy) or is_baseline(policy)
+    if subject.normalise and not raw:
+        raise ValueError("only an SB3 model can be scored behind VecNormalize; pass a single env")
+    return Player(policy, raw)
+
+
+def _checked_table(env: FiniteEnv, values: Any) -> Floats:
+    table, (states, actions) = np.asarray(values), env.tables.masks.shape
+    if table.shape == (states,) and np.isin(table, np.arange(actions)).all():
+        return as_probabilities(table, actions)
+    if table.shape != (states, actions) or table.dtype.kind not in "biuf":
+        raise ValueError(
+            f"a table of shape {table.shape} is no policy here: it must hold {states:,} actions "
+            f"from 0 to {actions - 1}, or {states:,} × {actions} probabilities, in the order of "
+            "servicegym.tables(env).states"
+        )
+    totals = table.sum(axis=1, dtype=float)
+    valid = (table >= 0).all(axis=1) & (np.abs(totals - 1) <= 1e-5)
+    if not valid.all():
+        row = int(valid.argmin())
+        raise ValueError(
+            f"row {row} of the table ({env.dynamics.words(env.tables.states[row])}) is "
+            f"{table[row].tolist()}: probabilities must be at least 0 and sum to 1"
+        )
+    return np.asarray(table / totals[:, None])

@@ -1,0 +1,116 @@
+"""The env that a user hands in, taken apart into our own env and the wrappers that matter."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+from gymnasium import wrappers
+
+from servicegym.envs.base import ServiceEnv
+from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.lookup import make
+from servicegym.envs.vector import ServiceVectorEnv
+
+Env = gym.Env[Any, Any]
+Wrapper = gym.Wrapper[Any, Any, Any, Any]
+
+# Wrappers with a step of their own that changes nothing, by module and name.
+_ONLY_WATCH = {
+    ("gymnasium", "HumanRendering"),
+    ("gymnasium", "OrderEnforcing"),
+    ("gymnasium", "PassiveEnvChecker"),
+    ("gymnasium", "RecordEpisodeStatistics"),
+    ("gymnasium", "RecordVideo"),
+    ("gymnasium", "RenderCollection"),
+    ("servicegym", "RegretInfo"),
+    ("stable_baselines3", "Monitor"),
+}
+_REMEMBER_OBSERVATIONS = (
+    wrappers.DelayObservation,
+    wrappers.FrameStackObservation,
+    wrappers.TimeAwareObservation,
+)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """`wrappers` are those that may change something, innermost first. `normalise` is the
+    observation scaling of an SB3 VecNormalize around them."""
+
+    env: ServiceEnv
+    wrappers: tuple[Wrapper, ...] = ()
+    normalise: Callable[[Any], Any] | None = None
+
+    @property
+    def tabular(self) -> bool:
+        return isinstance(self.env, FiniteEnv) and self.env.tabular
+
+    @property
+    def task_changer(self) -> str | None:
+        """The name of a wrapper that may change dynamics or rewards, and so the optimum."""
+        for wrapper in self.wrappers:
+            if not (is_view(wrapper) or isinstance(wrapper, _REMEMBER_OBSERVATIONS)):
+                return type(wrapper).__name__
+        return None
+
+    def finite_env(self, purpose: str) -> FiniteEnv:
+        """The env, if its tables tell the truth about it."""
+        if not isinstance(self.env, FiniteEnv):
+            raise ValueError(f"{purpose} needs a finite system, and {self.env.name} is not one")
+        self.require_same_task(purpose)
+        return self.env
+
+    def require_same_task(self, purpose: str) -> None:
+        if self.task_changer:
+            raise ValueError(
+                f"{purpose} cannot see through the wrapper {self.task_changer}, which may change "
+                "rewards or dynamics; pass env.unwrapped to mean the env without it"
+            )
+
+    def wrap(self, env: Env) -> Env:
+        """Copies of the wrappers around `env`, so that scoring never disturbs the user's own."""
+        for wrapper in self.wrappers:
+            env = copy.deepcopy(wrapper, {id(wrapper.env): env, id(self.env): env.unwrapped})
+        return env
+
+
+def subject_of(env: Any) -> Subject:
+    """Accept an env, its name, our native vector env, or an SB3 VecEnv."""
+    normalise = None
+    if isinstance(env, str):
+        env = make(env)
+    elif hasattr(env, "step_wait") and hasattr(env, "env_method"):
+        from servicegym.scoring.sb3 import unpack_vec_env
+
+        env, normalise = unpack_vec_env(env)
+    if isinstance(env, ServiceVectorEnv):
+        env = env.single
+    layers = []
+    while isinstance(env, gym.Wrapper):
+        layers.append(env)
+        env = env.env
+    if not isinstance(env, ServiceEnv):
+        raise ValueError(
+            f"{env!r} is not a servicegym env; pass one from gym.make, or its name. "
+            "Your own system becomes one through servicegym.register."
+        )
+    mattering = [layer for layer in reversed(layers) if not _changes_nothing(layer, env)]
+    return Subject(env, tuple(mattering), normalise)
+
+
+def is_view(wrapper: Wrapper) -> bool:
+    """Whether all that it can do is to map the observation, or to give masks of its own."""
+    base = gym.ObservationWrapper if isinstance(wrapper, gym.ObservationWrapper) else gym.Wrapper
+    return type(wrapper).step is base.step and type(wrapper).reset is base.reset
+
+
+def _changes_nothing(wrapper: Wrapper, env: ServiceEnv) -> bool:
+    kind = type(wrapper)
+    if kind is wrappers.TimeLimit:  # a continuing task has the same value wherever it is cut
+        return not env.episodic
+    if (kind.__module__.partition(".")[0], kind.__name__) in _ONLY_WATCH:
+        return True
+    shows_more = isinstance(wrapper, gym.ObservationWrapper) or hasattr(wrapper, "action_masks")
+    return is_view(wrapper) and not shows_more

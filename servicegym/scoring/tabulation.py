@@ -1,0 +1,97 @@
+"""A policy's action probabilities in every state of a finite system."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from servicegym.baselines.finite import as_probabilities
+from servicegym.baselines.policy import BatchPolicy, has_memory
+from servicegym.common.arrays import Array, Floats, Ints
+from servicegym.envs.base import check_action
+from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.sampler import walk_tables
+from servicegym.scoring.players import Player
+from servicegym.scoring.subject import Subject, is_view
+
+_PROBES = 4_000
+
+
+class NotTabularError(ValueError):
+    """The policy's action is no function of the state, so it cannot be scored exactly."""
+
+
+def tabulate_policy(subject: Subject, player: Player) -> Floats:
+    """(states, actions). A plain function is asked again, to see that it depends on nothing else."""
+    env, policy = subject.finite_env("exact scoring"), player.policy
+    tables = env.tables
+    if has_memory(policy):
+        raise NotTabularError("the policy has memory, as its reset() says")
+    running = np.flatnonzero(~tables.terminal)
+    observations, masks = env.observations_of(tables.states), tables.masks
+    if subject.wrappers and not player.raw:
+        observations, masks = _through_wrappers(subject, env)
+    table = tables.masks / tables.masks.sum(axis=1, keepdims=True)
+    if isinstance(policy, BatchPolicy):
+        table[running] = policy.probabilities(observations[running], masks[running])
+        if not np.isfinite(table).all():
+            raise ValueError("the policy gives probabilities that are not finite")
+        return np.asarray(table)
+
+    def ask(states: Ints) -> Ints:
+        return np.array([_ask(policy, env, observations, state) for state in states.tolist()])
+
+    actions = np.zeros(len(table), dtype=int)
+    actions[running] = ask(running)
+    table[running] = as_probabilities(actions[running], table.shape[1])
+    # Ask again where it matters most, along the policy's own path, and then anywhere.
+    generator = np.random.default_rng(0)
+    path = walk_tables(tables, table, generator, generator, _PROBES) // table.shape[1]
+    again = np.concatenate([path, generator.choice(running, _PROBES)])
+    if (ask(again) != actions[again]).any():
+        raise NotTabularError("the policy answered one observation in two ways")
+    return np.asarray(table)
+
+
+def _ask(policy: Callable[[Any], Any], env: FiniteEnv, observations: Array, state: int) -> int:
+    shown = observations[state]
+    action = policy(shown.item() if isinstance(shown, np.integer) else copy.copy(shown))
+    try:
+        return check_action(action, env.tables.masks.shape[1])
+    except ValueError as error:
+        words = env.dynamics.words(env.tables.states[state])
+        raise ValueError(f"in state ({words}) the policy's {error}") from None
+
+
+def _through_wrappers(subject: Subject, original: FiniteEnv) -> tuple[Array, Array]:
+    """Every state's observation and mask, as the wrappers show them."""
+    for wrapper in subject.wrappers:
+        if not is_view(wrapper):
+            raise NotTabularError(f"the wrapper {type(wrapper).__name__} has memory")
+    env = copy.deepcopy(original)
+    outer = layer = subject.wrap(env)
+    views = []
+    while isinstance(layer, gym.Wrapper):
+        views += [layer.observation] if isinstance(layer, gym.ObservationWrapper) else []
+        layer = layer.env
+    masks_now = outer.get_wrapper_attr("action_masks")
+
+    def show(states: Ints) -> tuple[Array, Array]:
+        observations, masks = [], []
+        for state in states:
+            env.place(state)
+            observation = env.observe()
+            for view in reversed(views):
+                observation = view(observation)
+            observations.append(copy.deepcopy(observation))
+            masks.append(np.array(masks_now(), dtype=bool))
+        return np.array(observations), np.array(masks)
+
+    states = env.tables.states
+    probed = np.random.default_rng(0).integers(len(states), size=_PROBES // 10)
+    shown, again = show(states), show(states[probed])
+    if not all(np.array_equal(a[probed], b) for a, b in zip(shown, again, strict=True)):
+        raise NotTabularError("the wrappers showed one state in two ways")
+    return shown
