@@ -114,7 +114,7 @@ class StaffingLoop(Parameters):
 
     def reward(self, servers: Any, service_levels: Floats) -> Floats:
         """A period's reward, given its true steady-state service level."""
-        shortfall = (self.target - service_levels) / (self.target or 1)
+        shortfall = np.maximum(self.target - service_levels, 0) / (self.target or 1)
         return np.asarray(
             -servers - np.where(meets(service_levels, self.target), 0, MISS_COST * (1 + shortfall))
         )
