@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Row, Work
-from servicegym.exact.factory.model import cyclic_model
-from servicegym.exact.lp import LinearProgram, solve_lp
+from servicegym.exact.factory.model import cyclic_model, solve
+from servicegym.exact.lp import LinearProgram
 from servicegym.systems.factory.description import load_factory
 from servicegym.systems.factory.plant import make_plant
 
@@ -53,11 +53,11 @@ def week() -> tuple[Work, Work]:
         program()
         return 1
 
-    def solve() -> float:
-        assert solve_lp(built).status == "optimal"
+    def run() -> float:
+        assert solve(built).status == "optimal"
         return 1
 
-    return build, solve
+    return build, run
 
 
 ROWS = [
@@ -66,6 +66,6 @@ ROWS = [
         "HiGHS solving that LP",
         1,
         week,
-        rounds=2,
+        rounds=1,
     )
 ]

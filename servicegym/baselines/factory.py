@@ -11,7 +11,7 @@ from servicegym.common.checks import whole_number
 from servicegym.common.parameters import NonNegative, Parameters, Share
 from servicegym.common.streams import new_streams
 from servicegym.envs.factory import ServiceFactoryEnv
-from servicegym.exact.factory.episode import best_course, cyclic_course
+from servicegym.exact.factory.episode import best_course, cyclic_actions
 from servicegym.exact.factory.model import Opening
 from servicegym.systems.factory import dynamics
 from servicegym.systems.factory.dynamics import DAY, FINISHED, PERIOD, WORK, WORKERS
@@ -43,7 +43,7 @@ class Timetable(BatchPolicy):
 
 def cyclic_plan(env: ServiceFactoryEnv) -> Timetable:
     """The paper's plan for a day that repeats for ever, followed whatever happens."""
-    return Timetable(env, cyclic_course(env.task).actions)
+    return Timetable(env, cyclic_actions(env.task))
 
 
 class _Chase(Parameters):

@@ -7,9 +7,9 @@ import numpy as np
 
 from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.errors import NotConvergedError
-from servicegym.exact.factory.model import Model
-from servicegym.exact.lp import LpResult, solve_lp
-from servicegym.systems.factory.feasibility import Reach
+from servicegym.exact.factory.model import Model, solve
+from servicegym.exact.lp import LpResult
+from servicegym.systems.factory.feasibility import Reach, feasibility_test, free_flow
 from servicegym.systems.factory.limits import Limit, describe_limit
 
 NEGLIGIBLE = 1e-7
@@ -59,8 +59,22 @@ def prices(model: Model, level: float, optimum: LpResult) -> list[Price]:
 
 def highest_level(model: Model) -> Reach | None:
     """The highest service level of a model that demands none; None if its limits conflict."""
-    result = solve_lp(replace(model.program(), cost=model.leftover))
+    if _allows_free_flow(model):
+        return feasibility_test(model.plant, shifts=True)
+    result = solve(replace(model.program(), cost=model.leftover))
     return Reach.of(model.plant, result.value) if result.status == "optimal" else None
+
+
+def _allows_free_flow(model: Model) -> bool:
+    """Whether enough workers could surely process all work at once, wherever shifts cover it."""
+    plant, limits = model.plant, model.plant.factory.limits
+    # Regular workers can be added until any other tour is a small enough share, unless that is 0.
+    diluted = plant.tours.full_time.any() and limits.min_full_time < 1 and limits.max_switching > 0
+    if not diluted or np.isfinite(plant.seats).any():
+        return False
+    work = free_flow(plant, shifts=True)
+    x = np.concatenate([np.zeros(model.hires), work * plant.covered, work * ~plant.covered], None)
+    return bool((model.limits @ x <= model.bound).all())
 
 
 def conflict(model: Model, level: float) -> str:
@@ -82,13 +96,16 @@ def conflict(model: Model, level: float) -> str:
                 suspects = blamed
     names = [_describe(model, level, rows) for rows in _groups(model, suspects)]
     if len(names) == 1:
-        return f"no roster can keep this limit: {names[0]}"
+        at = suspects & (model.kind == Limit.BUFFER)
+        gaps = not model.plant.covered[model.period[at] - 1, model.station[at]].all()
+        hint = "; work piles up there while no shift covers it" * gaps
+        return f"no roster can keep this limit: {names[0]}{hint}"
     return "these limits conflict, so at least one must be eased: " + "; ".join(names)
 
 
 def _blamed(model: Model, among: Bools) -> Bools | None:
     """Rows of `among` that are enough to make the model infeasible; None if it is feasible."""
-    result = solve_lp(model.elastic(0.0, 1.0 * among))
+    result = solve(model.elastic(0.0, 1.0 * among))
     if result.value <= NEGLIGIBLE:
         return None
     return among & (_limit_duals(model, result) > NEGLIGIBLE**1.5)

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from servicegym.common.arrays import Array, Floats
 from servicegym.common.errors import NotConvergedError
-from servicegym.exact.factory.model import Model, Opening, cyclic_model, finite_model
-from servicegym.exact.lp import LinearProgram, LpResult, solve_lp
+from servicegym.exact.factory.model import Model, Opening, cyclic_model, finite_model, solve
+from servicegym.exact.lp import LinearProgram, LpResult
 from servicegym.systems.factory.episode import ActionScale, ServiceFactory, Task, least_penalties
 from servicegym.systems.factory.limits import Limit
 
@@ -38,18 +38,20 @@ def best_course(
 
     `haste` adds a tiny charge on waiting, which breaks ties against holding work back.
     """
-    return _course(task, finite_model(task.plant, task.level, arrivals, opening), haste)
-
-
-def cyclic_course(task: Task) -> Course:
-    """The cheapest actions for a day that repeats for ever."""
-    return _course(task, cyclic_model(task.plant, task.level), haste=True)
-
-
-def _course(task: Task, model: Model, haste: bool) -> Course:
-    cost = model.wages + haste * HASTE * least_penalties(task.plant)[Limit.BUFFER] * model.delay
-    result = _solve(_capped(model.elastic(cost, task.penalties[model.kind]), model, task.scale))
+    model = finite_model(task.plant, task.level, arrivals, opening)
+    result = _solve(_capped(_priced(task, model, haste), model, task.scale))
     return Course(_actions(task, model, result.x), result.value, result.bound)
+
+
+def cyclic_actions(task: Task) -> Array:
+    """The paper's plan for a day that repeats for ever, as nearly as actions can ask for it."""
+    model = cyclic_model(task.plant, task.level)
+    return _actions(task, model, _solve(_priced(task, model, haste=True)).x)
+
+
+def _priced(task: Task, model: Model, haste: bool) -> LinearProgram:
+    charge = HASTE * least_penalties(task.plant)[Limit.BUFFER] if haste else 0.0
+    return model.elastic(model.wages + charge * model.delay, task.penalties[model.kind])
 
 
 def _actions(task: Task, model: Model, x: Floats) -> Array:
@@ -132,7 +134,7 @@ def _capped(program: LinearProgram, model: Model, scale: ActionScale) -> LinearP
 
 
 def _solve(program: LinearProgram) -> LpResult:
-    result = solve_lp(program)
+    result = solve(program)
     if result.status != "optimal":  # with every limit priced, only rounding can cause this
         raise NotConvergedError(
             "the factory's figures span too many orders of magnitude for the solver; "

@@ -15,9 +15,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from servicegym.common.arrays import Floats, Ints
-from servicegym.exact.lp import LinearProgram
+from servicegym.exact.lp import LinearProgram, LpResult, solve_lp
 from servicegym.systems.factory.limits import Limit
 from servicegym.systems.factory.plant import Plant
+
+LARGE = 15_000
+"""From about this many rows, the interior-point method is faster than the simplex method."""
 
 
 class Opening(NamedTuple):
@@ -135,6 +138,11 @@ def finite_model(
 ) -> Model:
     """A run of periods. The first row of `arrivals` includes the work that is already there."""
     return _Builder(plant, level, arrivals, opening, cyclic=False).model()
+
+
+def solve(program: LinearProgram) -> LpResult:
+    """Solve one of a model's linear programs, by the method that suits its size."""
+    return solve_lp(program, solver="ipm" if program.matrix.shape[0] > LARGE else "simplex")
 
 
 class _Builder:

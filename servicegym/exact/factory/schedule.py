@@ -12,7 +12,7 @@ import numpy as np
 from servicegym.common.arrays import Floats
 from servicegym.common.errors import NotConvergedError
 from servicegym.exact.factory.diagnosis import Price, conflict, highest_level, prices
-from servicegym.exact.factory.model import Model, Plan, cyclic_model
+from servicegym.exact.factory.model import Model, Plan, cyclic_model, solve
 from servicegym.exact.lp import LpResult, solve_lp
 from servicegym.systems.factory.description import Factory, load_factory
 from servicegym.systems.factory.feasibility import (
@@ -140,7 +140,7 @@ def schedule(
     reach = _reach(plant, asked)
     level = reach.max_level if asked is None else asked
     model = cyclic_model(plant, level)
-    relaxed = best = solve_lp(model.program())
+    relaxed = best = solve(model.program())
     if relaxed.status != "optimal":
         raise ValueError(conflict(model, level))
     workers = np.where(relaxed.x > NOBODY, relaxed.x, 0.0)[: model.hires]
@@ -186,7 +186,9 @@ def _reach(plant: Plant, level: float | None) -> Reach:
 
 def _whole_workers(model: Model, relaxed: LpResult, time_limit: float) -> LpResult:
     program = replace(model.program(), integer=np.arange(len(model.wages)) < model.hires)
-    result = solve_lp(program, start=_rounded_up(model, relaxed.x), time_limit=time_limit)
+    # The bound hardly moves, so time is better spent on finding rosters than on branching.
+    start = _rounded_up(model, relaxed.x)
+    result = solve_lp(program, start=start, time_limit=time_limit, mip_heuristic_effort=0.5)
     if result.status == "infeasible":
         raise ValueError(
             "there is no roster of whole workers within these limits, though with fractions of "
@@ -224,6 +226,6 @@ def _promptest(model: Model, workers: Floats, x: Floats) -> Plan:
     )
     # An optimal roster has no slack, so the solver's tolerances can lose its flows.
     with contextlib.suppress(NotConvergedError):
-        if (result := solve_lp(program)).status == "optimal":
+        if (result := solve(program)).status == "optimal":
             x = result.x
     return model.plan(np.concatenate([workers, x[model.hires :]]))

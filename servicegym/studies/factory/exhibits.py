@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from servicegym.common import plotting
-from servicegym.exact.factory.model import cyclic_model
+from servicegym.exact.factory.model import cyclic_model, solve
 from servicegym.exact.factory.schedule import schedule
-from servicegym.exact.lp import solve_lp
 from servicegym.studies.factory.picture import hours, label_hours
 from servicegym.studies.study import Findings, Study
 from servicegym.systems.factory.description import Factory, load_factory
@@ -128,7 +127,7 @@ def _published() -> dict[Case, int | None]:
 
 def _cost(factory: Factory, case: Case) -> float:
     plant = make_plant(factory, profile=case.profile, starts=case.starts, policy=case.policy)
-    return solve_lp(cyclic_model(plant, case.level).program()).value
+    return solve(cyclic_model(plant, case.level).program()).value
 
 
 def _floor(factory: Factory) -> float:
@@ -183,7 +182,7 @@ def _inventory(factory: Factory, profile: str, exhibit: int) -> tuple[Figure, li
     for level in (0.5, 0.99, HIGHEST[profile]):
         found = schedule(factory, profile=profile, starts="four", level=level)
         lines[f"level {level:g}"] = found.work.sum(axis=1)
-    lines["no backlogging"] = free_flow(plant, shifts=False).sum(axis=1)
+    lines["no backlogging"] = free_flow(plant, shifts=True).sum(axis=1)
     lines["arrivals"] = plant.demand.sum(axis=1)
     figure, axes = plotting.new_figure()
     for (name, units), colour in zip(lines.items(), (*plotting.COLOURS[:4], "black"), strict=True):
@@ -243,7 +242,9 @@ def exhibits() -> Findings:
         f"Demand is not the whole difference: at the stated wages and rates no profile of 9,400 "
         f"units costs less than ${floor:,.0f}, and {below} published costs are below that.",
         "The orderings table counts the pairs of cases in which each of the paper's claims holds, "
-        "in our costs and in its own.",
+        "in our costs and in its own. Neither of r1 and r2 includes the other, so their order is "
+        "not guaranteed. Without backlogging, more tours mean more periods in which all work must "
+        "be cleared, which can raise the cost.",
         "Many flows share the least cost. Exhibits 8 and 12 show the one with the least waiting "
         "under the roster found.",
     ]

@@ -6,6 +6,7 @@ from pathlib import Path, PurePath
 import numpy as np
 
 from servicegym.common.arrays import Floats
+from servicegym.common.parameters import LARGEST
 from servicegym.common.sheets import Row, Sheet, read_sheet
 from servicegym.common.text import fold, quoted
 from servicegym.systems.factory.description import Factory
@@ -43,6 +44,8 @@ def read_demand(path: str | PurePath, factory: Factory) -> Floats:
             raise row.error(f"period {period + 1} is already in row {lines[period]}")
         for j, name in columns.items():
             demand[period, j] = row.number(name, least=0)
+            if demand[period, j] > LARGEST:
+                raise row.error(f"{name} {demand[period, j]:g} must be at most {LARGEST:g}")
     return demand
 
 

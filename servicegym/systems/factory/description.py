@@ -23,19 +23,32 @@ MAX_STATIONS = 200
 MAX_STATION_PERIODS = 200_000
 ROUNDING = 1e-9
 
-# One value for the whole day, or one for each period.
-ByPeriod = Annotated[
-    list[NonNegative], BeforeValidator(lambda value: value if isinstance(value, list) else [value])
-]
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, list):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not value >= 0:
+        raise ValueError("must be a number of at least 0, or a list with one for each period")
+    return [value]
+
+
+ByPeriod = Annotated[list[NonNegative], BeforeValidator(_listed)]
 
 
 class Station(Parameters):
     """`rework` comes first; the shares in `next` divide the rest, and what they leave exits."""
 
-    rework: Annotated[Share, Field(lt=1)] = 0.0
+    rework: Share = 0.0
     next: dict[str, Share] = Field(default_factory=dict)
     buffer: ByPeriod | None = None
     seats: ByPeriod | None = None
+
+    @field_validator("rework")
+    @classmethod
+    def _not_for_ever(cls, rework: float) -> float:
+        if rework > 1 - ROUNDING:
+            raise ValueError("must be below 1, or work can never leave the station")
+        return rework
 
     @field_validator("next")
     @classmethod
