@@ -26,6 +26,7 @@ _COMMANDS = {
     "staff": "staffing",
     "clinic": "clinic",
     "schedule": "factory",
+    "sample": "sample",
 }
 
 app = typer.Typer(

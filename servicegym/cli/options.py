@@ -19,6 +19,15 @@ Out = Annotated[
     typer.Option("--out", metavar="FOLDER", help="Where to write. Default: a new one in results/."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files already there.")]
+EnvName = Annotated[
+    str,
+    typer.Argument(
+        metavar="ENV", help="A name from `servicegym list`, or my_module:Name for your own."
+    ),
+]
+Discount = Annotated[float | None, typer.Option("--discount", help="Discount for each step.")]
+Horizon = Annotated[int | None, typer.Option("--horizon", help="Add up this many steps.")]
+Episodes = Annotated[int | None, typer.Option("--episodes", help="How many episodes to sample.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of the random numbers.")]
 
 _WORDS = {"none": None, "true": True, "false": False}

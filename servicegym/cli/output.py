@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from numbers import Real
 from typing import Any
 
@@ -55,6 +55,11 @@ def print_table(rows: Sequence[Mapping[str, Any]], title: str | None = None) -> 
     console().print(table)
 
 
+def print_metrics(metrics: Mapping[str, float]) -> None:
+    if metrics:
+        print_table([{"metric": name, "value": value} for name, value in metrics.items()])
+
+
 @contextmanager
 def progress(description: str) -> Iterator[Callable[[int, int], None]]:
     """Show a bar while the block runs. Call what it yields with (done, total) to advance it."""
@@ -62,13 +67,15 @@ def progress(description: str) -> Iterator[Callable[[int, int], None]]:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     if not screen.is_terminal:
         note(f"{description}...")
-    with Progress(
+    bar = Progress(
         *columns,
         console=screen,
         transient=True,
         redirect_stdout=False,
         disable=not screen.is_terminal,
-    ) as bar:
+    )
+    # Whatever a user's own code prints meanwhile must not get into a JSON document.
+    with bar, redirect_stdout(sys.stderr):
         task = bar.add_task(printable(description), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 

@@ -24,6 +24,14 @@ def inline(function: Function) -> Function:
     return _compile(function, inline="always")
 
 
+def lean(function: Function) -> Function:
+    """Like `jit`, for a kernel that allocates nothing, and so need not count references.
+
+    That counting can be most of the time of a kernel that hands on tuples of arrays.
+    """
+    return _compile(function, _nrt=False, forceinline=True)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     # Numba's cache watches only the function's own file. It is filed under the qualified name,
     # so a digest of the callees' files in that name keeps it from going stale.

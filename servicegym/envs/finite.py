@@ -34,6 +34,9 @@ class FiniteEnv(ServiceEnv):
     system_class: type[FiniteSystem]
     system: FiniteSystem
 
+    picture_axes: tuple[str, str] | None = None
+    """The variables over which policies are drawn, if not the two that take most values."""
+
     def __init__(
         self,
         render_mode: str | None = None,
@@ -44,8 +47,11 @@ class FiniteEnv(ServiceEnv):
         super().__init__(render_mode)
         if observation not in ("vector", "index"):
             raise ValueError(f"observation={observation!r}: must be 'vector' or 'index'")
-        make: Any = system_class or self.system_class
-        self.system = (load_env_creator(make) if isinstance(make, str) else make)(**parameters)
+        kind: Any = system_class or self.system_class
+        kind = load_env_creator(kind) if isinstance(kind, str) else kind
+        if not (isinstance(kind, type) and issubclass(kind, FiniteSystem)):
+            raise ValueError(f"system_class={system_class!r}: must be a subclass of FiniteSystem")
+        self.system = kind(**parameters)
         self.episodic = self.system.episodic
         self.indexed = observation == "index"
         self._dynamics = Dynamics(self.system)

@@ -3,6 +3,7 @@
 import importlib
 import re
 import sys
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -10,18 +11,18 @@ import gymnasium as gym
 from servicegym.common.errors import unknown
 from servicegym.envs.registration import NAMESPACE
 
+_ENV_ARGUMENTS = ("render_mode", "observation", "system_class", "num_envs", "max_episode_steps")
+
 
 def env_id(name: str) -> str:
     """The full id of an env named with or without its namespace and version, in any case.
 
-    As in Gymnasium, "module:name" imports the module first, so that it can register the env.
+    As in Gymnasium, "module:name" imports the module first, so that it can register the env;
+    "folder/file.py:name" does the same for a file.
     """
     module, _, name = name.rpartition(":")
     if module:
-        try:
-            importlib.import_module(module)
-        except ModuleNotFoundError as error:
-            raise ValueError(f"cannot import {module!r}: {error}") from None
+        _import(module)
     specs = [spec for spec in gym.registry.values() if is_ours(spec)]
     # The newest version wins, and our own namespace.
     specs.sort(key=lambda spec: (spec.namespace == NAMESPACE, spec.version or 0))
@@ -30,6 +31,19 @@ def env_id(name: str) -> str:
         if re.fullmatch(pattern, name.strip(), re.IGNORECASE):
             return spec.id
     raise ValueError(unknown("env", name, dict.fromkeys(spec.name for spec in specs)))
+
+
+def _import(module: str) -> None:
+    """Import a module, also from the current folder, which a console script does not search."""
+    folder, name = Path(module).parent, module
+    if module.endswith(".py"):
+        name = Path(module).stem
+    if str(folder.resolve()) not in sys.path:
+        sys.path.append(str(folder.resolve()))
+    try:
+        importlib.import_module(name)
+    except (ImportError, SyntaxError, TypeError) as error:
+        raise ValueError(f"cannot import {module!r}: {error}") from None
 
 
 def is_ours(spec: gym.envs.registration.EnvSpec) -> bool:
@@ -41,7 +55,10 @@ def is_ours(spec: gym.envs.registration.EnvSpec) -> bool:
 
 
 def make(name: str, parameters: dict[str, Any] | None = None) -> gym.Env[Any, Any]:
-    """`gym.make`, for a name that `env_id` understands."""
+    """`gym.make`, for a name that `env_id` understands and parameters from a user's file."""
+    for reserved in ("id", "disable_env_checker", *_ENV_ARGUMENTS):
+        if reserved in (parameters or {}) and reserved != "observation":
+            raise ValueError(f"unknown parameter {reserved!r}: it is no parameter of the system")
     return gym.make(env_id(name), **parameters or {})
 
 
@@ -64,7 +81,7 @@ def register(
         raise ValueError(f"system={system!r}: must be a subclass of servicegym.FiniteSystem")
     if id.startswith(f"{NAMESPACE}/"):
         raise ValueError(f"id={id!r}: choose a namespace of your own, such as 'myproject/'")
-    for name in ("render_mode", "observation", "system_class", "num_envs", "max_episode_steps"):
+    for name in _ENV_ARGUMENTS:
         if name in system.model_fields:
             raise ValueError(f"{system.__name__}: {name!r} is an argument of every env; rename it")
     # A name keeps the spec fit for JSON, but only a class at the top of its module has one.

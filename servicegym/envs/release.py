@@ -87,6 +87,7 @@ class TwoServerReleaseEnv(ReleaseEnv):
     """
 
     system_class = release.TwoServerRelease
+    picture_axes = ("older", "jobs")
 
 
 class TwoClassReleaseEnv(ReleaseEnv):

@@ -9,13 +9,13 @@ import numpy as np
 from servicegym.common.arrays import Floats, Ints
 from servicegym.common.text import percent
 from servicegym.envs.base import check_action
+from servicegym.envs.finite import FiniteEnv
 from servicegym.exact.mdp.bellman import row_residuals
 from servicegym.exact.mdp.optimum import optimum
 from servicegym.exact.mdp.policy_value import Criterion, visits
 from servicegym.scoring.players import player_of
 from servicegym.scoring.subject import Env, subject_of
 from servicegym.scoring.tabulation import tabulate_policy
-from servicegym.systems.dynamics import Dynamics
 from servicegym.systems.tables import Tables
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class LossMap:
     losses: Floats
     actions: Ints
     best_actions: Ints
-    _dynamics: Dynamics = field(repr=False)
+    _env: FiniteEnv = field(repr=False)
 
     @property
     def gap(self) -> float:
@@ -49,9 +49,9 @@ class LossMap:
 
     def worst(self, count: int = 5) -> list[str]:
         """A sentence for each of the states that lose most."""
-        names, order = self._dynamics.actions, np.argsort(-self.losses, kind="stable")[:count]
+        names, order = self._env.dynamics.actions, np.argsort(-self.losses, kind="stable")[:count]
         return [
-            f"At {self._dynamics.words(self.states[s])} it chooses '{names[self.actions[s]]}' "
+            f"At {self._env.dynamics.words(self.states[s])} it chooses '{names[self.actions[s]]}' "
             f"where '{names[self.best_actions[s]]}' is best, and loses {self.regrets[s]:.3g} a "
             f"visit: {percent(self.losses[s] / self.gap, 1)} of the gap."
             for s in order[self.losses[order] > 0]
@@ -61,7 +61,7 @@ class LossMap:
         """The losses over two state variables, summed over the others."""
         from servicegym.scoring.pictures import plot_losses
 
-        return plot_losses(self._dynamics, self.states, self.losses, axes)
+        return plot_losses(self._env, self.losses, axes)
 
 
 def loss_map(
@@ -69,7 +69,8 @@ def loss_map(
 ) -> LossMap:
     """Split a policy's gap among the states of a finite env. Arguments are as for `evaluate`."""
     subject, criterion = subject_of(env), Criterion.of(discount, None)
-    tables = subject.finite_env("a loss map").tables
+    finite = subject.finite_env("a loss map")
+    tables = finite.tables
     table = tabulate_policy(subject, player_of(subject, policy, stochastic))
     regrets, best_actions = _regrets(tables, criterion)
     shares, losses = visits(tables, table, criterion).sum(axis=1), table * regrets
@@ -85,7 +86,7 @@ def loss_map(
         shares * each / scale,
         worst,
         best_actions.copy(),
-        tables.dynamics,
+        finite,
     )
 
 

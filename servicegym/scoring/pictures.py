@@ -15,14 +15,15 @@ from servicegym.common.errors import unknown
 from servicegym.common.plotting import COLOURS, label, new_figure
 from servicegym.common.text import percent
 from servicegym.envs.drawing import whole_ticks
+from servicegym.envs.finite import FiniteEnv
 from servicegym.exact.mdp.policy_value import Criterion, visits
 from servicegym.scoring.api import evaluate, solve
 from servicegym.scoring.players import player_of
 from servicegym.scoring.subject import subject_of
 from servicegym.scoring.tabulation import tabulate_policy
-from servicegym.systems.dynamics import Dynamics
 
-_RARE = 1e-6  # of the weight: beyond this a picture is cropped, and a cell drawn pale
+_RARE = 1e-6  # a cell with less of the weight is drawn pale
+_CROPPED = 1e-3  # rows and columns at the edge with less are left out
 _MAX_CELLS = 400  # along one axis
 _COLUMNS = 4
 
@@ -43,7 +44,8 @@ def plot_policies(
             more, a cell blends its states by the time that the policy spends in them.
     """
     subject = subject_of(env)
-    tables = subject.finite_env("a picture of policies").tables
+    finite = subject.finite_env("a picture of policies")
+    tables = finite.tables
     if policies is None:
         policies = [name for name in baseline_names(subject.env) if name != "random"]
     if not isinstance(policies, Mapping):
@@ -59,9 +61,10 @@ def plot_policies(
         panels.append((f"{name} (gap {percent(gap)})", taken, time / time.sum()))
 
     dynamics = tables.dynamics
-    grid = _Grid(dynamics, tables.states, sum(time for _, _, time in panels), axes)
+    grid = _Grid(finite, sum(time for _, _, time in panels), axes)
     palette = np.array([to_rgb(COLOURS[a % len(COLOURS)]) for a in range(len(dynamics.actions))])
-    rows, columns = -(-len(panels) // _COLUMNS), min(len(panels), _COLUMNS)
+    rows = -(-len(panels) // _COLUMNS)
+    columns = -(-len(panels) // rows)
     size = (max(3.1 * columns, 6), 3 * rows + 0.5)
     figure, _ = new_figure(rows, columns, size=size)
     for spare in figure.axes[len(panels) :]:
@@ -84,11 +87,9 @@ def plot_policies(
     return figure
 
 
-def plot_losses(
-    dynamics: Dynamics, states: Ints, losses: Floats, axes: tuple[str, str] | None
-) -> Figure:
+def plot_losses(env: FiniteEnv, losses: Floats, axes: tuple[str, str] | None) -> Figure:
     figure, plot = new_figure(size=(6, 4))
-    grid = _Grid(dynamics, states, losses if losses.any() else np.ones(len(losses)), axes, 1e-3)
+    grid = _Grid(env, losses if losses.any() else np.ones(len(losses)), axes)
     sums = grid.sums(losses)
     image = grid.show(plot, sums, cmap="Reds", vmin=0, vmax=sums.max() or 0.01)
     figure.colorbar(image, label="loss, as a share of the optimum", format=PercentFormatter(1))
@@ -99,24 +100,17 @@ def plot_losses(
 class _Grid:
     """Cells over two variables, cropped to where nearly all the weight is."""
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        states: Ints,
-        weights: Floats,
-        axes: tuple[str, str] | None,
-        rare: float = _RARE,
-    ) -> None:
-        names = dynamics.variables
-        if axes is None:
-            axes = tuple(names[v] for v in np.argsort(-np.ptp(states, axis=0), kind="stable")[:2])
+    def __init__(self, env: FiniteEnv, weights: Floats, axes: Sequence[str] | None) -> None:
+        names, states = env.dynamics.variables, env.tables.states
+        widest = [names[v] for v in np.argsort(-np.ptp(states, axis=0), kind="stable")[:2]]
+        axes = axes or env.picture_axes or widest
         for name in axes:
             if name not in names:
                 raise ValueError(unknown("state variable", name, names))
         columns = [states[:, names.index(name)] for name in axes] + [np.zeros(len(states), int)]
         self._names = [*axes, ""][:2]
         self._values = columns[:2]
-        self._edges = [_edges(values, weights, rare) for values in self._values]
+        self._edges = [_edges(values, weights) for values in self._values]
 
     def sums(self, weights: Floats) -> Floats:
         return np.asarray(np.histogram2d(*self._values, bins=self._edges, weights=weights)[0].T)
@@ -130,9 +124,9 @@ class _Grid:
         return plot.imshow(np.clip(cells, 0, None), extent=extent, **options)
 
 
-def _edges(values: Ints, weights: Floats, rare: float) -> Floats:
+def _edges(values: Ints, weights: Floats) -> Floats:
     shares = np.bincount(values - values.min(), weights) / weights.sum()
-    often = values.min() + np.flatnonzero(shares >= min(rare, shares.max()))
+    often = values.min() + np.flatnonzero(shares >= min(_CROPPED, shares.max()))
     low, high = max(often[0] - 1, values.min()), min(often[-1] + 1, values.max())
     width = -(-(high - low + 1) // _MAX_CELLS)
     return np.arange(low, high + width + 1, width) - 0.5

@@ -24,7 +24,7 @@ class NotTabularError(ValueError):
 
 
 def tabulate_policy(subject: Subject, player: Player) -> Floats:
-    """(states, actions). A plain function is asked again, to see that it depends on nothing else."""
+    """(states, actions). A plain function is asked again, to see that its answers hold."""
     env, policy = subject.finite_env("exact scoring"), player.policy
     tables = env.tables
     if has_memory(policy):

@@ -18,7 +18,7 @@ _LAST_RESORT = 5e9  # operations
 
 
 def long_run(chain: Chain, start: int) -> Floats:
-    """The share of steps in each state, from `start`, periodic or multichain as the chain may be."""
+    """The share of steps in each state, from `start`. The chain may be periodic or multichain."""
     return _from_start(chain, start, lambda part, inflow, _: _long_run(part, inflow))
 
 

@@ -1,0 +1,45 @@
+"""`servicegym list`."""
+
+from typing import Annotated
+
+import typer
+
+from servicegym.cli.options import Json
+from servicegym.cli.output import print_json, print_table, say
+from servicegym.envs.registration import ENVS, NAMESPACE
+
+
+def command(
+    env: Annotated[
+        str | None, typer.Argument(metavar="[ENV]", help="Show this env's manual instead.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """List the envs, or describe one."""
+    if env is not None:
+        _describe(env, as_json)
+        return
+    rows = [
+        {"id": f"{NAMESPACE}/{name}-v0", "summary": summary}
+        for name, (_, _, summary) in ENVS.items()
+    ]
+    if as_json:
+        print_json(rows)
+    else:
+        print_table(rows)
+
+
+def _describe(name: str, as_json: bool) -> None:
+    import inspect
+
+    from servicegym.baselines.catalogue import baseline_names
+    from servicegym.envs.lookup import env_id
+    from servicegym.scoring.subject import subject_of
+
+    env = subject_of(name).env
+    manual = inspect.getdoc(type(env if env.family else env.system)) or ""
+    baselines = baseline_names(env)
+    if as_json:
+        print_json({"id": env_id(name), "manual": manual, "baselines": baselines})
+    else:
+        say(f"{env_id(name)}\n\n{manual}\n\nBaselines: {', '.join(baselines)}.")
