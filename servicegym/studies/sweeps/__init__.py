@@ -1,0 +1,1 @@
+"""Sweeps over envs, parameters, policies and seeds: what `servicegym benchmark` runs."""
