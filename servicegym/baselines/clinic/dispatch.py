@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
+from servicegym.common.jit import lean
 from servicegym.systems.clinic.events import TOLERANCE, answer, busiest, holds, overdue, seen
 from servicegym.systems.clinic.floor import NONE, Floor
-from servicegym.systems.clinic.lean import lean
 
 SCORINGS = ("ls", "lmop", "law", "lcw", "serp", "lerp")
 LS, LMOP, LAW, LCW, SERP, LERP, GIVEN = range(len(SCORINGS) + 1)

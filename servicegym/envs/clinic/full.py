@@ -6,13 +6,13 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
+from servicegym.common.jit import lean
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, check_action, check_no_options, raise_reset_needed
 from servicegym.systems.clinic import events, view
 from servicegym.systems.clinic.days import Demand
 from servicegym.systems.clinic.description import Clinic, load_clinic
 from servicegym.systems.clinic.floor import NONE, Day, Floor, new_floor
-from servicegym.systems.clinic.lean import lean
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

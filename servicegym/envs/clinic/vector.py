@@ -6,13 +6,12 @@ import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.errors import TooLargeError
-from servicegym.common.jit import jit
+from servicegym.common.jit import inline, jit, lean
 from servicegym.envs.clinic.full import ClinicEnv, act
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.systems.clinic.days import Demand, draw
 from servicegym.systems.clinic.events import begin
 from servicegym.systems.clinic.floor import Floor
-from servicegym.systems.clinic.lean import lean
 from servicegym.systems.clinic.view import observe
 
 MAX_BYTES = 4 * 2**30
@@ -58,7 +57,7 @@ class ClinicVectorEnv(ServiceVectorEnv):
         self.single.floor = Floor(*(part[i].copy() for part in self._floors))
 
 
-@lean
+@inline
 def _copy(floors: Floor, i: int) -> Floor:
     day, stations, customers, visits, line, serving, openings = floors
     return Floor(day[i], stations[i], customers[i], visits[i], line[i], serving[i], openings[i])

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Ints
-from servicegym.common.jit import jit
+from servicegym.common.jit import jit, lean
 from servicegym.exact.clinic.trees import SLACK
-from servicegym.systems.clinic.lean import lean
 
 CELLS = 1_536
 """The grid points in a day."""

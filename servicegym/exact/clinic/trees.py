@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Ints
-from servicegym.common.jit import jit
+from servicegym.common.jit import jit, lean
 from servicegym.systems.clinic.events import holds
 from servicegym.systems.clinic.floor import NONE
-from servicegym.systems.clinic.lean import lean
 
 SLACK = 1e-6
 """Minutes given away at each rounding: far more than the event loop's tolerance."""

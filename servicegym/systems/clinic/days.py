@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats
-from servicegym.common.jit import jit
+from servicegym.common.jit import jit, lean
 from servicegym.common.streams import new_streams, uniform
 from servicegym.systems.clinic.description import Clinic
 from servicegym.systems.clinic.floor import Day
-from servicegym.systems.clinic.lean import lean
 
 
 class Demand(NamedTuple):

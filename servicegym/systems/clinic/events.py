@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from servicegym.common.arrays import Floats
+from servicegym.common.jit import lean
 from servicegym.systems.clinic.floor import NONE, Floor
-from servicegym.systems.clinic.lean import lean
 
 LONGEST_PASS = 240.0
 """Once an eligible customer has waited this many minutes, a pass starts that customer."""

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
+from servicegym.common.jit import lean
 from servicegym.systems.clinic.description import MAX_CUSTOMERS, MAX_SERVERS, MAX_STATIONS
 from servicegym.systems.clinic.events import LONGEST_SEEN, holds, look_ahead, seen
 from servicegym.systems.clinic.floor import NONE, Floor
-from servicegym.systems.clinic.lean import lean
 
 _FLAG, _MINUTES, _HEADS = (0, 1), (0, LONGEST_SEEN), (0, MAX_CUSTOMERS)
 
