@@ -32,17 +32,17 @@ class SimPyDay:
         self.remaining = {
             name: sum(name in visits for _, visits in self.customers) for name in self.free
         }
-        for name, station in self.clinic.stations.items():
-            for minute in station.opens:
-                self.env.process(self.server(name, minute))
+        for minute in {minute for each in self.clinic.stations.values() for minute in each.opens}:
+            self.env.process(self.start_servers(minute))
         for arrival, visits in self.customers:
             self.env.process(self.customer(arrival, visits))
         self.env.run()
         return self
 
-    def server(self, name: str, opens: float):
-        yield self.env.timeout(opens)
-        self.free[name] += 1
+    def start_servers(self, minute: float):
+        yield self.env.timeout(minute)
+        for name, station in self.clinic.stations.items():
+            self.free[name] += station.opens.count(minute)
         self.dispatch()
 
     def customer(self, arrival: float, visits: Visits):

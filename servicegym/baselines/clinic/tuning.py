@@ -14,15 +14,15 @@ from servicegym.systems.clinic.description import Clinic
 from servicegym.systems.clinic.events import cost_so_far
 from servicegym.systems.clinic.floor import Day
 
-DAYS = 384
-"""A setting is accepted only after it has done better over this many days."""
+DAYS = 256
+"""A change is accepted only after it has done better over this many days; fewer if they are big."""
 
-MAX_VISITS = 15_000_000
-"""The search stops once it has simulated this many visits, which takes a few seconds."""
+MAX_VISITS = 8_000_000
+"""No change is looked for once this many visits have been simulated, which takes a few seconds."""
 
-_FIRST_DAYS = 12  # on which every setting is tried; doubled while it looks promising
+_HEATS = ((64, 24), (16, 8), (4, 2), (1, 1))  # on 1/this of the days, keep that many changes
+_SHARES = (0.0, 0.15, 0.3, 0.45, 0.6, 0.7)  # thresholds tried, as shares of the most customers
 _APART = 0xC11  # a spawn key, which the integer seed of a scored day never has
-_SHARES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.55, 0.7)  # of the greatest difference in workload
 
 
 class Setting(NamedTuple):
@@ -47,61 +47,64 @@ def _tuned(described: str, rule: str, idling: str, overtaking: bool, hold: float
 
 
 class _Search:
-    """Change one number at a time, and race the change against the best so far on the same days."""
+    """From no idling, make the best change to one number, found by successive halving; repeat."""
 
     def __init__(
         self, clinic: Clinic, rule: str, idling: str, overtaking: bool, max_hold: float | None
     ) -> None:
         self._clinic, self._kind = clinic, (rule, idling, overtaking)
         stations = clinic.stations.values()
-        self._visits = clinic.arrivals.mean * max(sum(station.share for station in stations), 1)
-        self._days = tuning_days(clinic, int(min(DAYS, MAX_VISITS / 20 / self._visits + 2)))
-        fewest = min(len(station.opens) for station in stations) if idling == "normalised" else 1
-        self._unit = 1 / fewest
-        self._span = clinic.arrivals.most
+        # A day has overheads worth about 100 visits.
+        self._visits = 100 + clinic.arrivals.mean * sum(station.share for station in stations)
+        self._days = tuning_days(clinic, int(min(DAYS, MAX_VISITS / 40 / self._visits + 2)))
+        self._servers = min(len(each.opens) for each in stations) if idling == "normalised" else 1
         # Multiples of recheck_minutes, at which the env asks again.
         rechecks = clinic.red_face_minutes / clinic.recheck_minutes
-        counts = sorted({max(math.floor(rechecks * sixths / 6), 1) for sixths in range(1, 7)})
+        counts = [max(math.floor(rechecks * sixths / 6), 1) for sixths in range(1, 7)]
         self._holds = [count * clinic.recheck_minutes for count in counts]
         if max_hold is not None:
-            self._holds = [max_hold]
-        self._best = Setting((math.inf,) * len(stations), self._holds[len(self._holds) // 2])
+            self._holds = [max_hold] * len(counts)
         self._spent = 0.0
-        self._costs = self._play(self._best, self._days)
-        self._tried = {self._best}
 
     def run(self) -> Setting:
-        for coarse in (True, False, True, False, False):
-            for setting in self._neighbours(coarse):
-                if setting not in self._tried and self._spent < MAX_VISITS:
-                    self._tried.add(setting)
-                    self._race(setting)
-        return self._best
+        generator = np.random.default_rng(0)
+        best = Setting((math.inf,) * len(self._clinic.stations), self._holds[2])
+        costs, failures = self._play(best, self._days), 0
+        while failures < 2 and self._spent < MAX_VISITS:
+            changes = list(dict.fromkeys(each for each in self._changes(best) if each != best))
+            affordable = generator.permutation(len(changes))[: int(MAX_VISITS / 2 / self._visits)]
+            order = generator.permutation(len(self._days))
+            days = [self._days[i] for i in order]
+            winner, new_costs = self._race([changes[i] for i in affordable], days)
+            gains = costs[order] - new_costs
+            if gains.mean() > gains.std(ddof=1) / math.sqrt(len(gains)):
+                best, costs[order] = winner, new_costs
+            else:
+                failures += 1
+        return best
 
-    def _neighbours(self, coarse: bool) -> Iterator[Setting]:
-        """Settings that differ in one number from whichever is best at the time."""
-        for j in range(len(self._best.thresholds)):
-            steps = [self._span * share for share in reversed(_SHARES)]
-            if not coarse:
-                nudge, own = max(self._span / 20, 1), self._best.thresholds[j] / self._unit
-                steps = [own - nudge, own + nudge] if own < math.inf else []
-            for threshold in [*(max(round(step), 1) * self._unit for step in steps), math.inf]:
-                others = self._best.thresholds
-                yield self._best._replace(thresholds=(*others[:j], threshold, *others[j + 1 :]))
+    def _changes(self, best: Setting) -> Iterator[Setting]:
+        most = self._clinic.arrivals.most
+        for j, own in enumerate(best.thresholds):
+            heads = [most * share for share in _SHARES]
+            if own < math.inf:
+                heads += [own * self._servers + side * max(most / 20, 1) for side in (-1, 1)]
+            for new in (*(max(round(count), 1) / self._servers for count in heads), math.inf):
+                thresholds = (*best.thresholds[:j], new, *best.thresholds[j + 1 :])
+                yield Setting(thresholds, best.max_hold)
         for hold in self._holds:
-            yield self._best._replace(max_hold=hold)
+            yield Setting(best.thresholds, hold)
 
-    def _race(self, setting: Setting) -> None:
-        costs = np.empty(0)
-        while len(costs) < len(self._days):
-            more = self._days[len(costs) : max(2 * len(costs), _FIRST_DAYS)]
-            costs = np.concatenate([costs, self._play(setting, more)])
-            gains = self._costs[: len(costs)] - costs
-            # The lead asked for grows from half a standard error behind to a whole one ahead.
-            lead = 1.5 * math.sqrt(len(costs) / len(self._days)) - 0.6
-            if gains.mean() <= lead * gains.std() / math.sqrt(len(gains)):
-                return
-        self._best, self._costs = setting, costs
+    def _race(self, settings: list[Setting], days: list[Day]) -> tuple[Setting, Floats]:
+        """The setting that survives every heat, and its cost on each day."""
+        costs: dict[Setting, Floats] = dict.fromkeys(settings, np.empty(0))
+        done = 0
+        for divisor, kept in _HEATS:
+            more = days[done : math.ceil(len(days) / divisor)]
+            done += len(more)
+            played = [(each, np.append(costs[each], self._play(each, more))) for each in costs]
+            costs = dict(sorted(played, key=lambda pair: pair[1].sum())[:kept])
+        return costs.popitem()
 
     def _play(self, setting: Setting, days: list[Day]) -> Floats:
         self._spent += self._visits * len(days)
