@@ -204,7 +204,7 @@ class ServiceFactoryVectorEnv(ServiceVectorEnv):
     ) -> None:
         super().__init__(ServiceFactoryEnv(render_mode, **parameters), num_envs, max_episode_steps)
         self._states = np.zeros((self.num_envs, self.single.tables.size))
-        self._ledgers = np.zeros((self.num_envs, LEDGER))
+        self._ledgers: Floats = np.zeros((self.num_envs, LEDGER))
 
     def _restart(self, which: Bools) -> None:
         dynamics.restart(self.single.tables, self._states, self._streams, which)

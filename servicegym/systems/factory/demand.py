@@ -43,6 +43,8 @@ def read_demand(path: str | PurePath, factory: Factory) -> Floats:
         if lines.setdefault(period, row.line) != row.line:
             raise row.error(f"period {period + 1} is already in row {lines[period]}")
         for j, name in columns.items():
+            if row.blank(name):
+                raise row.error(f"{name} is empty; write 0 where no work arrives")
             demand[period, j] = row.number(name, least=0)
             if demand[period, j] > LARGEST:
                 raise row.error(f"{name} {demand[period, j]:g} must be at most {LARGEST:g}")

@@ -36,7 +36,8 @@ def free_flow(plant: Plant, *, shifts: bool) -> Floats:
         done = work * plant.covered[period] if shifts else work
         return work - done + done @ plant.routing
 
-    from_today, from_yesterday = np.zeros(len(same)), same
+    from_today: Floats = np.zeros(len(same))
+    from_yesterday: Floats = same
     for period, arrivals in enumerate(plant.demand):
         from_today = carried(from_today + arrivals, period)
         from_yesterday = carried(from_yesterday, period)

@@ -95,8 +95,8 @@ def make_plant(
     covered = np.zeros(arrivals.shape, dtype=bool)
     tour, offset = np.nonzero(tours.output)
     covered[(start_periods[:, None] + offset) % factory.periods, tours.station[tour, offset]] = True
-    for name, is_covered in zip(factory.stations, covered.any(axis=0), strict=True):
-        if not is_covered:
+    for j, name in enumerate(factory.stations):
+        if not covered[:, j].any():
             raise ValueError(
                 f"stations.{name}: no tour of policy {policy} does any work there, "
                 "because rules.edge_productivity is 0 and the shifts are all edge"
