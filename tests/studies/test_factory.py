@@ -15,7 +15,7 @@ def test_the_exhibits():
         assert row[case["policy"]] == pytest.approx(case["cost"], abs=0.51)
     holds = {row["claim"]: row for row in findings.tables["orderings"]}
     assert holds["backlogging costs less"]["holds"] == "16 of 16"
-    # Exhibit 11 is above Exhibit 9 throughout, against the paper's own text.
-    assert holds["with backlogging, flatter demand costs less"]["published_holds"] == "0 of 12"
+    # It holds with four starts, but Exhibit 11 is above Exhibit 9 throughout.
+    assert holds["with backlogging, flatter demand costs less"]["published_holds"] == "4 of 16"
     assert "$19,660, and 9 published costs" in " ".join(findings.notes)
     assert {"exhibit_8", "exhibit_12"} <= findings.figures.keys()

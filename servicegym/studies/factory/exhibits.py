@@ -102,7 +102,8 @@ CLAIMS: dict[str, Callable[[Case, Case], bool]] = {
         _same_but(a, b, "starts") and (a.starts, b.starts) == ("six", "four")
     ),
     "with backlogging, flatter demand costs less": lambda a, b: (
-        _same_but(a, b, "profile")
+        _same_but(a, b, "profile", "level")
+        and round(a.level, 4) == round(b.level, 4)  # Exhibit 10 has 0.99872 for 0.99873
         and a.backlogs
         and (a.profile, b.profile) == ("flatter", "peaked")
     ),
