@@ -1,0 +1,168 @@
+"""A trained agent: a policy that can be saved."""
+
+import copy
+from pathlib import Path
+from typing import Any, Protocol
+
+import gymnasium as gym
+import numpy as np
+
+from servicegym.agents import storage
+from servicegym.agents.extra import torch_module
+from servicegym.agents.storage import Arrays, Record
+from servicegym.agents.tabular import Table
+from servicegym.baselines.policy import BatchPolicy
+from servicegym.common.arrays import Array, Bools, Floats
+from servicegym.common.parameters import plain
+from servicegym.envs.base import ServiceEnv
+from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.lookup import is_ours
+
+
+class Rule(Protocol):
+    """What an agent has learnt: a table or a network."""
+
+    shape: tuple[int, ...]  # of one observation
+
+    def policy(self, stochastic: bool) -> BatchPolicy: ...
+
+    def misfit(self, env: ServiceEnv) -> str | None:
+        """Why it cannot act in an env without wrappers, if it cannot."""
+
+
+class Agent(BatchPolicy):
+    """A policy from `train` or `load`. `agent(observation)` is its greedy action.
+
+    Attributes:
+        algo: The algorithm that trained it.
+        steps: How many steps of the env it learnt from.
+        seed: The seed of that training.
+        settings: The algorithm's settings.
+        curve: Dicts of `steps`, `value` and `gap`, if `train` was asked for a curve.
+    """
+
+    def __init__(self, record: Record, arrays: Arrays, env: ServiceEnv | None = None) -> None:
+        super().__init__(self._masks_of)
+        self._record, self._arrays, self._env = record, arrays, env
+        self.algo, self.steps, self.seed = record.algo, record.steps, record.seed
+        self.settings: dict[str, Any] = plain(record.settings)
+        self.curve = [point.model_dump() for point in record.curve]
+        self._rule: Rule
+        if record.network is None:
+            self._rule = Table(arrays)
+        else:
+            module = torch_module("network", f"an agent trained by {record.algo}")
+            self._rule = module.SavedNetwork(record.algo, record.network, arrays)
+        self._policy = self._rule.policy(stochastic=False)
+
+    def __call__(self, observation: Any, action_mask: Any = None) -> Any:
+        """MaskablePPO needs `info["action_mask"]` only if wrappers change the observation."""
+        observations = np.asarray(observation)[None]
+        masks = None if action_mask is None else np.asarray(action_mask, dtype=bool)[None]
+        if masks is None and self.algo == "maskable_ppo":
+            masks = self._masks_of(observations)
+        action = self.act(observations, masks, self._generator)[0]
+        return action if np.ndim(action) else int(action)
+
+    def __repr__(self) -> str:
+        return f"<Agent: {self.algo}, {self.steps:,} steps of {self._record.env.name}>"
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write agent.json and the weights into `folder`, whole or not at all."""
+        folder = Path(folder)
+        if folder.is_file():
+            raise FileExistsError(f"{folder} is a file; an agent is saved as a folder")
+        if not overwrite and (folder / storage.RECORD).exists():
+            raise FileExistsError(
+                f"{folder} already holds an agent; choose another folder, or pass overwrite=True"
+            )
+        storage.write_agent(folder, self._record, self._arrays)
+
+    def act(
+        self, observations: Array, masks: Bools | None, generator: np.random.Generator
+    ) -> Array:
+        return self._policy.act(self._as_trained(observations), masks, generator)
+
+    def probabilities(self, observations: Array, masks: Bools) -> Floats:
+        return self._policy.probabilities(self._as_trained(observations), masks)
+
+    def bound_to(self, env: ServiceEnv, stochastic: bool) -> "Agent":
+        reason = self._misfit(env)
+        if reason:
+            raise ValueError(
+                f"this agent was trained on {self._trained_on()} and cannot act in this "
+                f"{env.name}: {reason}"
+            )
+        bound = copy.copy(self)
+        bound._env, bound._policy = env, self._rule.policy(stochastic)
+        bound.masks_of = bound._masks_of
+        return bound
+
+    def _misfit(self, env: ServiceEnv) -> str | None:
+        trained = self._record.env
+        if trained.variables is None and isinstance(env, FiniteEnv):
+            return "it is another system"
+        if trained.variables is not None and (
+            not isinstance(env, FiniteEnv)
+            or trained.variables != tuple(env.dynamics.variables)
+            or trained.actions != tuple(env.dynamics.actions)
+        ):
+            return "the state's variables or the actions differ"
+        return None if trained.wrappers else self._rule.misfit(env)
+
+    def _trained_on(self) -> str:
+        trained = self._record.env
+        given = [f"{k}={v}" for k, v in trained.arguments.items() if k != "system_class"]
+        details = ", ".join(given)[:200]
+        behind = f" behind {', '.join(trained.wrappers)}" if trained.wrappers else ""
+        return trained.name + (f" ({details})" if details else "") + behind
+
+    def _as_trained(self, observations: Array) -> Array:
+        """An agent learns from a finite system's variables, even where the env shows an index."""
+        trained = self._record.env
+        if observations.ndim == 1 and trained.variables and not trained.wrappers:
+            env = self._own_env()
+            if isinstance(env, FiniteEnv) and env.indexed:
+                observations = env.states_of(observations).astype(np.float32)
+        if observations.shape[1:] != self._rule.shape:
+            raise ValueError(
+                f"this agent was trained on {self._trained_on()}, and takes observations of shape "
+                f"{self._rule.shape}, not {observations.shape[1:]}"
+            )
+        return observations
+
+    def _masks_of(self, observations: Array) -> Bools | None:
+        if self._record.env.wrappers:
+            raise ValueError(
+                f"this agent was trained on {self._trained_on()}, so it cannot tell which actions "
+                'are allowed; call agent(observation, info["action_mask"])'
+            )
+        return self._own_env().masks_of(observations)
+
+    def _own_env(self) -> ServiceEnv:
+        """The env of the training. A file may name only what is registered: it imports nothing."""
+        if self._env is None:
+            trained = self._record.env
+            spec = gym.registry.get(trained.id or "")
+            if spec is None or not is_ours(spec):
+                raise ValueError(
+                    f"this agent needs its env, {trained.id or trained.name}, to be registered"
+                )
+            arguments = {k: v for k, v in trained.arguments.items() if k != "system_class"}
+            env = gym.make(spec, **arguments).unwrapped
+            assert isinstance(env, ServiceEnv)
+            self._env = env
+        return self._env
+
+
+def load(folder: str | Path) -> Agent:
+    """The agent that `Agent.save` or a checkpoint left in `folder`. No code in it is run."""
+    folder = Path(folder)
+    folder = folder.parent if folder.name == storage.RECORD else folder
+    record, arrays = storage.read_agent(folder)
+    arrays = {name: array for name, array in arrays.items() if not name.startswith("resume/")}
+    try:
+        return Agent(record, arrays)
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        reason = f"its weights do not fit its description ({str(error).splitlines()[0]})"
+        raise storage.damaged(folder, reason) from None

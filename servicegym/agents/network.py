@@ -1,0 +1,117 @@
+"""Building a network from its description, and acting with one that has been trained."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium.envs.registration import load_env_creator
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import A2C, DQN, PPO, SAC
+
+from servicegym.agents.storage import Arrays, Network, Space, under
+from servicegym.common.arrays import Array
+from servicegym.envs.base import ServiceEnv
+from servicegym.envs.finite import FiniteEnv
+from servicegym.scoring.sb3 import ModelPolicy
+
+MODELS: dict[str, Any] = {
+    "ppo": PPO,
+    "maskable_ppo": MaskablePPO,
+    "a2c": A2C,
+    "dqn": DQN,
+    "sac": SAC,
+}
+
+POLICIES = {"clinic": ("maskable_ppo", "servicegym.agents.clinic:ClinicPolicy")}
+"""Beside "mlp", the only classes that settings or a saved agent can name, each with the
+algorithm it is for. Its classmethod `arguments_for(env)` gives what its constructor needs to know
+of the env, as plain numbers and lists."""
+
+CLIP, EPSILON = 10.0, 1e-8  # of scaled observations, as in VecNormalize
+
+_ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
+
+
+def policy_class(algo: str, policy: str) -> Any:
+    if policy == "mlp":
+        return MODELS[algo].policy_aliases["MlpPolicy"]
+    needs, entry = POLICIES[policy]
+    if algo != needs:
+        raise ValueError(f"policy={policy!r} is for {needs}, not {algo}")
+    return load_env_creator(entry)
+
+
+def policy_kwargs(network: Network) -> dict[str, Any]:
+    layers = {"net_arch": list(network.net_arch), "activation_fn": _ACTIVATIONS[network.activation]}
+    return network.arguments | layers
+
+
+def described(space: gym.Space[Any], *, bounds: bool = False) -> Space:
+    if isinstance(space, gym.spaces.Discrete) and space.start == 0:
+        return Space(n=int(space.n))
+    if (
+        not isinstance(space, gym.spaces.Box)
+        or not space.shape
+        or (bounds and not space.is_bounded())
+    ):
+        raise ValueError(
+            f"a network cannot be trained on the space {space}: it must be Discrete or a Box, as "
+            "gymnasium.wrappers.FlattenObservation gives"
+        )
+    if not bounds:
+        return Space(shape=space.shape)
+    return Space(
+        shape=space.shape, low=space.low.ravel().tolist(), high=space.high.ravel().tolist()
+    )
+
+
+def _built(space: Space) -> gym.Space[Any]:
+    if space.n is not None:
+        return gym.spaces.Discrete(space.n)
+    if space.low is None or space.high is None:
+        return gym.spaces.Box(-np.inf, np.inf, space.shape)
+    low, high = np.array([space.low, space.high], dtype=np.float32).reshape(2, *space.shape)
+    return gym.spaces.Box(low, high)
+
+
+class SavedNetwork:
+    """The arrays are the network's under "policy/", and "mean" and "variance" if it scales."""
+
+    def __init__(self, algo: str, network: Network, arrays: Arrays) -> None:
+        self._network, self.shape = network, network.observations.shape
+        spaces = _built(network.observations), _built(network.actions)
+        # Building a network draws its first weights, which must not disturb a training.
+        with torch.random.fork_rng(devices=[]):
+            build = policy_class(algo, network.policy)
+            self._module = build(*spaces, _no_learning, **policy_kwargs(network))
+        self._module.load_state_dict(tensors(under("policy", arrays)))
+        self._mean = arrays.get("mean")
+        if self._mean is not None:
+            self._mean = self._mean.reshape(self.shape)
+            self._deviation = np.sqrt(arrays["variance"] + EPSILON).reshape(self.shape)
+
+    def policy(self, stochastic: bool) -> ModelPolicy:
+        return ModelPolicy(self._module, None, self._scaled, stochastic)
+
+    def misfit(self, env: ServiceEnv) -> str | None:
+        network = self._network
+        if described(env.action_space, bounds=True) != network.actions:
+            return f"it acts in {_built(network.actions)}, not {env.action_space}"
+        if not isinstance(env, FiniteEnv) and env.observation_space.shape != self.shape:
+            return f"it takes observations of shape {self.shape}, not {env.observation_space.shape}"
+        return None
+
+    def _scaled(self, observations: Array) -> Array:
+        if self._mean is None:
+            return observations
+        scaled = (observations - self._mean) / self._deviation
+        return np.asarray(scaled.clip(-CLIP, CLIP), dtype=np.float32)
+
+
+def tensors(arrays: Arrays) -> dict[str, torch.Tensor]:
+    return {name: torch.tensor(array) for name, array in arrays.items()}
+
+
+def _no_learning(_: float) -> float:
+    return 0.0

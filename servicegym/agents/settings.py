@@ -1,0 +1,172 @@
+"""Each algorithm's settings, and each env's tuned values for them.
+
+A field's default serves any env that has no value of its own in defaults/<Name>.toml. Where
+Stable-Baselines3 has a name for a setting, it is used.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from servicegym.common.parameters import (
+    Count,
+    NonNegative,
+    Number,
+    Parameters,
+    Positive,
+    PositiveCount,
+    Share,
+)
+from servicegym.common.toml import read_toml
+from servicegym.envs.base import ServiceEnv
+
+DEFAULTS = Path(__file__).parent / "defaults"
+
+MAX_ENVS = 65_536
+MAX_LAYERS, MAX_WIDTH = 8, 4_096
+
+
+def _start_and_end(value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        return value, value
+    if len(value) != 2:
+        raise ValueError("must be one number, or [first, last]")
+    return value
+
+
+Schedule = Annotated[tuple[NonNegative, NonNegative], BeforeValidator(_start_and_end)]
+"""A constant, or [first, last] for a value that moves in a straight line over the training."""
+
+Layers = Annotated[
+    tuple[Annotated[PositiveCount, Field(le=MAX_WIDTH)], ...], Field(max_length=MAX_LAYERS)
+]
+Envs = Annotated[PositiveCount, Field(le=MAX_ENVS)]
+PolicyName = Literal["mlp", "clinic"]
+Activation = Literal["tanh", "relu"]
+
+
+def scheduled(schedule: tuple[float, float], share_done: float) -> float:
+    first, last = schedule
+    return first + (last - first) * min(share_done, 1.0)
+
+
+class Settings(Parameters):
+    steps: PositiveCount
+
+
+class TabularSettings(Settings):
+    """See `tabular.QLearner`."""
+
+    steps: PositiveCount = 100_000_000
+    learning_rate: Schedule = (0.1, 0.0)
+    exploration: Schedule = (0.1, 0.1)
+    average_rate: Share = 1e-4
+    decay: NonNegative = 3
+
+    @model_validator(mode="after")
+    def _check_shares(self) -> Self:
+        for name in ("learning_rate", "exploration"):
+            if max(getattr(self, name)) > 1:
+                raise ValueError(f"{name}={list(getattr(self, name))}: must be from 0 to 1")
+        return self
+
+
+class NetworkSettings(Settings):
+    """What is not handed to the Stable-Baselines3 algorithm as it is."""
+
+    envs: Envs
+    policy: PolicyName = "mlp"
+    net_arch: Layers = (64, 64)
+    activation: Activation = "tanh"
+    policy_kwargs: dict[str, bool | int | Number | tuple[int, ...]] = Field(default_factory=dict)
+    scale_observations: bool = True
+    scale_rewards: bool = True
+    centre_rewards: bool | None = None  # by default only in a continuing task
+    learning_rate: Schedule
+
+
+class OnPolicySettings(NetworkSettings):
+    envs: Envs = 128
+    n_steps: Annotated[PositiveCount, Field(ge=2)]
+    gamma: Share = 0.99
+    gae_lambda: Share = 0.9
+    ent_coef: Schedule = (0.01, 0.0)
+    vf_coef: NonNegative = 0.5
+    max_grad_norm: Positive = 0.5
+    normalize_advantage: bool = True
+
+
+class PpoSettings(OnPolicySettings):
+    steps: PositiveCount = 2_000_000
+    learning_rate: Schedule = (2e-3, 0.0)
+    n_steps: Annotated[PositiveCount, Field(ge=2)] = 128
+    batch_size: Annotated[PositiveCount, Field(ge=2)] = 2_048
+    n_epochs: PositiveCount = 4
+    clip_range: Positive = 0.2
+    target_kl: Positive | None = None
+
+
+class A2cSettings(OnPolicySettings):
+    steps: PositiveCount = 4_000_000
+    learning_rate: Schedule = (2e-3, 0.0)
+    n_steps: Annotated[PositiveCount, Field(ge=2)] = 32
+
+
+class OffPolicySettings(NetworkSettings):
+    activation: Activation = "relu"
+    gamma: Share = 0.99
+    buffer_size: PositiveCount = 200_000
+    learning_starts: Count = 2_000
+    batch_size: PositiveCount = 256
+    train_freq: PositiveCount = 1
+    gradient_steps: PositiveCount = 1
+    n_steps: PositiveCount = 1
+
+
+class DqnSettings(OffPolicySettings):
+    steps: PositiveCount = 1_000_000
+    envs: Envs = 64
+    learning_rate: Schedule = (1e-3, 0.0)
+    tau: Share = 1.0
+    target_update_interval: PositiveCount = 2_048
+    exploration_fraction: Annotated[Share, Field(gt=0)] = 0.2
+    exploration_final_eps: Share = 0.05
+
+
+class SacSettings(OffPolicySettings):
+    steps: PositiveCount = 200_000
+    envs: Envs = 16
+    learning_rate: Schedule = (1e-3, 1e-4)
+    tau: Share = 0.01
+    ent_coef: NonNegative | Annotated[str, Field(pattern=r"^auto(_[0-9.]+)?$")] = "auto"
+    target_entropy: Number | Literal["auto"] = "auto"
+
+
+ALGORITHMS: dict[str, type[Settings]] = {
+    "tabular": TabularSettings,
+    "ppo": PpoSettings,
+    "maskable_ppo": PpoSettings,
+    "a2c": A2cSettings,
+    "dqn": DqnSettings,
+    "sac": SacSettings,
+}
+
+
+def tuned(env: ServiceEnv) -> dict[str, Any]:
+    """The env's file: `algo`, and a table for each algorithm. A user's system has none."""
+    for kind in type(env).__mro__:
+        path = DEFAULTS / f"{kind.__name__.removesuffix('Env')}.toml"
+        if kind.__module__.startswith("servicegym.") and path.is_file():
+            return read_toml(path)
+    return {}
+
+
+def settings_for(algo: str, defaults: Mapping[str, Any], asked: Mapping[str, Any]) -> Settings:
+    """MaskablePPO takes PPO's tuned values where it has no table of its own."""
+    table = defaults.get(algo, defaults.get("ppo", {}) if algo == "maskable_ppo" else {})
+    try:
+        return ALGORITHMS[algo](**{**table, **asked})
+    except ValueError as error:
+        raise ValueError(f"the settings of {algo}: {error}") from None

@@ -1,0 +1,189 @@
+"""A saved agent: agent.json, and the arrays that it names in a .npz file without pickles.
+
+The arrays are written first, under a name made from their digest, and then agent.json is
+replaced in one step. So a folder holds the old agent or the new one, whatever interrupts.
+"""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from servicegym.agents.settings import Activation, Layers, PolicyName
+from servicegym.common.arrays import Array
+from servicegym.common.errors import TooLargeError
+from servicegym.common.files import write_bytes, write_json
+from servicegym.common.parameters import Count, Parameters, PositiveCount
+
+FORMAT, VERSION = "servicegym agent", 1
+RECORD = "agent.json"
+
+MAX_RECORD_BYTES = 16 * 2**20
+MAX_ARRAY_BYTES = 4 * 2**30
+
+Arrays = dict[str, Array]
+
+
+class Space(Parameters):
+    """Discrete(n), or else a Box of this shape. Only actions keep their bounds."""
+
+    n: PositiveCount | None = None
+    shape: tuple[PositiveCount, ...] = ()
+    low: tuple[float, ...] | None = None
+    high: tuple[float, ...] | None = None
+
+
+class Network(Parameters):
+    """What it takes to build the network again. `policy` is a key of `network.POLICIES`."""
+
+    policy: PolicyName
+    net_arch: Layers
+    activation: Activation
+    arguments: dict[str, Any]
+    observations: Space
+    actions: Space
+
+
+class Trained(Parameters):
+    """The env that an agent was trained on. `variables` and `actions` are a finite system's."""
+
+    name: str
+    id: str | None
+    arguments: dict[str, Any]
+    wrappers: tuple[str, ...]
+    variables: tuple[str, ...] | None
+    actions: tuple[str, ...] | None
+
+
+class CurvePoint(Parameters):
+    steps: Count
+    value: float | None
+    gap: float | None
+
+
+class Record(Parameters):
+    """agent.json, apart from its format, version and weights."""
+
+    servicegym: str
+    algo: Literal["tabular", "ppo", "maskable_ppo", "a2c", "dqn", "sac"]
+    steps: Count
+    seed: Annotated[int, Field(ge=0)]
+    env: Trained
+    settings: dict[str, Any]
+    network: Network | None
+    curve: tuple[CurvePoint, ...] = ()
+
+
+def write_agent(folder: Path, record: Record, arrays: Mapping[str, Array]) -> None:
+    packed = io.BytesIO()
+    np.savez(packed, allow_pickle=False, **arrays)
+    digest = hashlib.sha256(packed.getbuffer()).hexdigest()
+    earlier, weights = _weights_named(folder), _weights_path(folder, digest)
+    write_bytes(weights, packed.getvalue())
+    head = {"format": FORMAT, "version": VERSION, "weights_sha256": digest}
+    try:
+        write_json(folder / RECORD, head | record.model_dump())
+    finally:
+        for unused in {earlier or weights, weights} - {_weights_named(folder)}:
+            unused.unlink(missing_ok=True)
+
+
+def remove_agent(folder: Path) -> None:
+    """Delete a saved agent, and its folder if nothing else is there."""
+    weights = _weights_named(folder)
+    (folder / RECORD).unlink(missing_ok=True)
+    if weights:
+        weights.unlink(missing_ok=True)
+    if folder.is_dir() and not any(folder.iterdir()):
+        folder.rmdir()
+
+
+def read_agent(folder: Path) -> tuple[Record, Arrays]:
+    document = _read_document(folder)
+    path = folder / RECORD
+    digest = str(document.pop("weights_sha256", ""))
+    try:
+        record = Record(**document)
+    except ValueError as error:
+        raise damaged(path, str(error)) from None
+    return record, _read_arrays(_weights_path(folder, digest), digest)
+
+
+def damaged(path: Path, reason: str) -> ValueError:
+    return ValueError(f"{path} is damaged: {reason}. Restore it from a copy, or train again")
+
+
+def prefixed(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
+    return {f"{prefix}/{name}": np.array(array) for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: Mapping[str, Array]) -> Arrays:
+    """The inverse of `prefixed`."""
+    start = f"{prefix}/"
+    return {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
+
+
+def _weights_path(folder: Path, digest: str) -> Path:
+    return folder / f"weights-{''.join(filter(str.isalnum, digest[:12]))}.npz"
+
+
+def _weights_named(folder: Path) -> Path | None:
+    try:
+        return _weights_path(folder, str(_read_document(folder)["weights_sha256"]))
+    except (OSError, ValueError, KeyError):
+        return None
+
+
+def _read_document(folder: Path) -> dict[str, Any]:
+    path = folder / RECORD
+    if folder.suffix == ".zip" and folder.is_file():
+        raise ValueError(
+            f"{folder} is not a saved agent. Stable-Baselines3's zip files are pickles, which can "
+            "run code: if you trust this one, load it yourself and pass the model to evaluate"
+        )
+    if not path.is_file():
+        raise FileNotFoundError(f"no saved agent in {folder}: it must be a folder with {RECORD}")
+    if path.stat().st_size > MAX_RECORD_BYTES:
+        raise damaged(path, f"it is over {MAX_RECORD_BYTES >> 20} MiB")
+    try:
+        document = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise damaged(path, f"it is not JSON ({error})") from None
+    if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
+        raise ValueError(f"{path} does not describe a servicegym agent")
+    version = document.pop("version", None)
+    if type(version) is not int or version < 1:
+        raise damaged(path, "it has no version")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} was saved by a newer servicegym, in format {version}; this one reads up to "
+            f"format {VERSION}. Upgrade servicegym"
+        )
+    return document
+
+
+def _read_arrays(path: Path, digest: str) -> Arrays:
+    if not path.is_file():
+        raise damaged(path.parent, f"{path.name} is missing")
+    too_large = TooLargeError(f"{path} holds more than the limit of {MAX_ARRAY_BYTES >> 30} GiB")
+    if path.stat().st_size > MAX_ARRAY_BYTES:
+        raise too_large
+    data = path.read_bytes()
+    if hashlib.sha256(data).hexdigest() != digest:
+        raise damaged(path, "it has changed since it was saved")
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_ARRAY_BYTES:
+                raise too_large
+        with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+            return {name: np.asarray(arrays[name]) for name in arrays.files}
+    except TooLargeError:
+        raise
+    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile):
+        raise damaged(path, "it holds something other than plain arrays") from None

@@ -1,0 +1,155 @@
+"""A compiled Q-learner for finite systems, and the table that it learns. Neither needs torch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from servicegym.agents.settings import TabularSettings, scheduled
+from servicegym.agents.storage import Arrays, Network
+from servicegym.agents.task import Task
+from servicegym.baselines.policy import BatchPolicy
+from servicegym.common.arrays import Array, Bools, Floats, Ints
+from servicegym.common.jit import jit
+from servicegym.common.streams import new_streams, uniform
+from servicegym.envs.base import ServiceEnv
+from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.sampler import Sampler, draw_entry, sampler_of, shape_of
+from servicegym.envs.vector import NEVER
+from servicegym.systems.state_index import StateIndex
+
+_STAGES = 1_000  # the schedules move this many times
+_LONGEST_STAGE = 2_000_000
+
+STEPS, STATE, EPISODE_STEPS = range(3)
+
+
+class QLearner:
+    network: Network | None = None
+
+    def __init__(self, task: Task, settings: TabularSettings, seed: int, log: Any) -> None:
+        assert isinstance(task.env, FiniteEnv)
+        self._tables, self._settings, self._log = task.env.tables, settings, log
+        self._episodic, self._limit = task.env.episodic, task.time_limit or NEVER
+        self._values = np.where(self._tables.masks, 0.0, -np.inf)
+        self._values[self._tables.terminal] = 0.0
+        self._state: Arrays = {
+            "visits": np.zeros(self._values.shape),
+            "average": np.zeros(1),
+            "place": np.array([0, self._tables.start, 0]),
+            "streams": new_streams(np.random.default_rng(seed), 1),
+        }
+
+    @property
+    def steps(self) -> int:
+        return int(self._state["place"][STEPS])
+
+    def learn(self, pause: Callable[[], None]) -> None:
+        settings, tables = self._settings, self._tables
+        stage = min(-(-settings.steps // _STAGES), _LONGEST_STAGE)
+        *_, entries = shape_of(tables)
+        while self.steps < settings.steps:
+            done, count = self.steps / settings.steps, min(stage, settings.steps - self.steps)
+            first, last = settings.learning_rate
+            earned = _learn(
+                sampler_of(tables), tables.start, self._limit, len(entries),
+                self._values, *self._state.values(),
+                count,
+                last + (first - last) * (1 - done) ** settings.decay,
+                scheduled(settings.exploration, done),
+                0.0 if self._episodic else settings.average_rate,
+            )  # fmt: skip
+            if self._log is not None:
+                self._log.record("rollout/reward_per_step", earned / count)
+                self._log.dump(self.steps)
+            pause()
+
+    def weights(self) -> Arrays:
+        return {"states": self._tables.states, "values": self._values.copy()}
+
+    def state(self) -> Arrays:
+        return self._state
+
+    def restore(self, steps: int, weights: Arrays, state: Arrays) -> None:
+        """The training goes on exactly as if it had not stopped."""
+        if not np.array_equal(weights["states"], self._tables.states):
+            raise ValueError("the states differ")
+        if not 0 <= state["place"][STATE] < len(self._values):
+            raise ValueError("it stopped in an unknown state")
+        self._values[:] = weights["values"]
+        for name, array in self._state.items():
+            array[:] = state[name]
+
+
+@jit
+def _learn(
+    env: Sampler, start: int, limit: int, longest: int,
+    values: Floats, visits: Floats, average: Floats, place: Ints, streams: Array,
+    count: int, rate: float, exploration: float, average_rate: float,
+) -> float:  # fmt: skip
+    """Take `count` steps, learning from each. Return the reward earned."""
+    actions = values.shape[1]
+    state, age, gain, earned = place[STATE], place[EPISODE_STEPS], average[0], 0.0
+    for _ in range(count):
+        action = 0
+        for other in range(1, actions):
+            if values[state, other] > values[state, action]:
+                action = other
+        if uniform(streams, 0) < exploration:
+            action = int(uniform(streams, 0) * actions)
+            while not env.masks[state, action]:
+                action = int(uniform(streams, 0) * actions)
+        move = state * actions + action
+        entry = draw_entry(env.cumulative, env.first[move], uniform(streams, 0), longest)
+        reward, reached = env.rewards[move], np.int64(env.targets[entry])
+        best = values[reached, 0]
+        for other in range(1, actions):
+            best = max(best, values[reached, other])
+        error = reward - gain + best - values[state, action]
+        visits[state, action] += 1
+        size = max(rate, 1 / visits[state, action])
+        values[state, action] += size * error
+        gain += average_rate * size * error
+        earned += reward
+        state, age = reached, age + 1
+        if env.terminal[state] or age >= limit:
+            state, age = start, 0
+    place[STEPS] += count
+    place[STATE], place[EPISODE_STEPS], average[0] = state, age, gain
+    return earned
+
+
+class Table(BatchPolicy):
+    """In each of the "states", the action with the highest of the "values"."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        super().__init__(lambda _: None)
+        states, values = arrays["states"], arrays["values"]
+        if states.ndim != 2 or values.ndim != 2 or len(states) != len(values):
+            raise ValueError("there must be a row of values for each state")
+        self.shape, self._actions = states.shape[1:], values.argmax(axis=1)
+        self._index = StateIndex(states.shape[1])
+        self._index.add(states.astype(np.int64))
+
+    def policy(self, stochastic: bool) -> BatchPolicy:
+        return self
+
+    def misfit(self, env: ServiceEnv) -> str | None:
+        assert isinstance(env, FiniteEnv)
+        if not env.tabular:
+            return "it has more states than the agent's table"
+        unknown = self._index.find(env.tables.states) < 0
+        if unknown.any():
+            state = env.dynamics.words(env.tables.states[unknown.argmax()])
+            return f"its table has no state ({state})"
+        return None
+
+    def act(
+        self, observations: Array, masks: Bools | None, generator: np.random.Generator
+    ) -> Array:
+        with np.errstate(invalid="ignore"):
+            found = self._index.find(observations)
+        unknown = (found < 0) | (self._index.states[found] != observations).any(axis=1)
+        if unknown.any():
+            raise ValueError(f"the agent's table has no state {observations[unknown.argmax()]}")
+        return np.asarray(self._actions[found])

@@ -1,0 +1,242 @@
+"""`train`: choosing the algorithm, and what goes on around any learner."""
+
+import json
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Protocol
+
+import gymnasium as gym
+
+from servicegym import __version__
+from servicegym.agents import storage
+from servicegym.agents.agent import Agent
+from servicegym.agents.curve import Curve
+from servicegym.agents.extra import torch_module
+from servicegym.agents.settings import ALGORITHMS, Settings, TabularSettings, settings_for, tuned
+from servicegym.agents.storage import Arrays, Network, Record, Trained
+from servicegym.agents.tabular import QLearner
+from servicegym.agents.task import Task, task_of
+from servicegym.common.checks import whole_number
+from servicegym.common.errors import unknown
+from servicegym.common.parameters import LARGEST, plain
+from servicegym.envs.finite import FiniteEnv
+
+CHECKPOINT_SECONDS = 30.0
+MAX_CURVE_POINTS = 10_000
+
+
+class Learner(Protocol):
+    network: Network | None
+
+    @property
+    def steps(self) -> int:
+        """How many it has taken."""
+
+    def learn(self, pause: Callable[[], None]) -> None:
+        """Go on to the end of the training, calling `pause` every so often."""
+
+    def weights(self) -> Arrays:
+        """A copy of what the agent needs in order to act."""
+
+    def state(self) -> Arrays:
+        """What else the training needs in order to go on."""
+
+    def restore(self, steps: int, weights: Arrays, state: Arrays) -> None: ...
+
+
+def train(
+    env: Any,
+    algo: str | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    curve: int = 0,
+    checkpoint: str | Path | None = None,
+    tensorboard: str | Path | None = None,
+    progress: Callable[[int, int], object] | None = None,
+) -> Agent:
+    """Train an agent from the env's steps alone, and return it as it is at the end.
+
+    Args:
+        env: An env from `gym.make`, in any wrappers, or its name.
+        algo: "tabular", "ppo", "maskable_ppo", "a2c", "dqn" or "sac". By default, the best that
+            we know for the env.
+        steps: How many steps of the env to learn from. A network rounds up to whole rollouts.
+        seed: The same seed gives the same agent on the same machine.
+        settings: Changes to the env's tuned settings, such as {"learning_rate": 1e-3}.
+        curve: How many times to score the agent, evenly over the training, for `agent.curve`.
+            The scores have no effect on the training.
+        checkpoint: A folder in which to keep the training's state: every 30 seconds, on Ctrl-C
+            and at the end. The same call goes on from there; any other is refused.
+        tensorboard: A folder for TensorBoard's logs.
+        progress: Called now and then with the steps done and the steps in all.
+    """
+    task = task_of(env)
+    defaults = tuned(task.env)
+    algo = _algorithm(task, algo, defaults.get("algo"))
+    if not isinstance(settings, Mapping | None):
+        raise ValueError(f"settings={settings!r}: must be a dict, such as {{'steps': 1000}}")
+    asked = dict(settings or {})
+    if steps is not None:
+        whole = int(steps) if isinstance(steps, float) and steps.is_integer() else steps
+        asked["steps"] = whole_number("steps", whole, 1, int(LARGEST))
+    chosen = settings_for(algo, defaults, asked)
+    seed = whole_number("seed", seed, 0)
+    points = whole_number("curve", curve, 0, MAX_CURVE_POINTS)
+    with ExitStack() as stack:
+        log = None
+        if tensorboard is not None:
+            log = torch_module("board", "logging to TensorBoard").open_log(Path(tensorboard))
+            stack.callback(log.close)
+        learner: Learner
+        if isinstance(chosen, TabularSettings):
+            learner = QLearner(task, chosen, seed, log)
+        else:
+            module = torch_module("network_learner", f"training a network with {algo}")
+            learner = stack.enter_context(module.network_learner(task, algo, chosen, seed, log))
+        run = _Run(task, learner, _record(task, algo, chosen, seed, learner.network), points, log)
+        return run.finish(None if checkpoint is None else Path(checkpoint), progress)
+
+
+class _Run:
+    def __init__(self, task: Task, learner: Learner, record: Record, points: int, log: Any) -> None:
+        self._task, self._learner, self._record, self._log = task, learner, record, log
+        self._total, self._points = record.settings["steps"], points
+        self._curve = Curve(task.subject)
+
+    def finish(self, folder: Path | None, progress: Callable[[int, int], object] | None) -> Agent:
+        if folder is not None:
+            if (folder / storage.RECORD).exists():
+                self._resume(folder)
+            else:  # so that a folder that cannot be written fails now
+                self._save(folder)
+        saved_at = time.monotonic()
+
+        def pause() -> None:
+            nonlocal saved_at
+            self._score_if_due()
+            if folder is not None and time.monotonic() - saved_at >= CHECKPOINT_SECONDS:
+                self._save(folder)
+                saved_at = time.monotonic()
+            if progress is not None:
+                progress(min(self._learner.steps, self._total), self._total)
+
+        try:
+            self._learner.learn(pause)
+            pause()
+        except KeyboardInterrupt:
+            if folder is not None:
+                self._save(folder)
+            raise
+        if folder is not None:
+            self._save(folder)
+        return self._agent()
+
+    def _score_if_due(self) -> None:
+        def reached(steps: int) -> int:
+            return min(steps * self._points // self._total, self._points)
+
+        steps, points = self._learner.steps, self._curve.points
+        if reached(steps) > reached(points[-1]["steps"] if points else 0):
+            self._curve.add(steps, self._agent(), self._log)
+
+    def _record_now(self) -> Record:
+        return self._record.replace(steps=self._learner.steps, curve=self._curve.points)
+
+    def _agent(self) -> Agent:
+        return Agent(self._record_now(), self._learner.weights(), self._task.env)
+
+    def _save(self, folder: Path) -> None:
+        state = storage.prefixed("resume", self._learner.state())
+        storage.write_agent(folder, self._record_now(), self._learner.weights() | state)
+
+    def _resume(self, folder: Path) -> None:
+        saved, arrays = storage.read_agent(folder)
+        state = storage.under("resume", arrays)
+        if not state:
+            raise FileExistsError(f"{folder} holds an agent, not a checkpoint; choose another")
+        theirs, ours = _identity(saved), _identity(self._record)
+        for key in [*ours, *theirs]:
+            if theirs.get(key) != ours.get(key):
+                raise ValueError(
+                    f"the checkpoint in {folder} is of another training: it has "
+                    f"{key}={theirs.get(key)!r}, and this one {ours.get(key)!r}. Ask for the same "
+                    "training, or choose another folder"
+                )
+        try:
+            self._learner.restore(saved.steps, arrays, state)
+        except (KeyError, ValueError, RuntimeError) as error:
+            raise storage.damaged(
+                folder, f"its arrays do not fit this training ({error})"
+            ) from None
+        self._curve.points = [point.model_dump() for point in saved.curve]
+
+
+def _algorithm(task: Task, asked: str | None, best: str | None) -> str:
+    """The algorithm asked for, or else the first that suits the env."""
+    if asked is None:
+        usable = (a for a in (best, "tabular", "maskable_ppo") if a and not _unsuited(task, a))
+        return next(usable, "ppo")
+    spellings = {name.replace("_", ""): name for name in ALGORITHMS}
+    algo = spellings.get(str(asked).lower().replace("_", "").replace("-", ""))
+    if algo is None:
+        raise ValueError(unknown("algorithm", asked, ALGORITHMS))
+    reason = _unsuited(task, algo)
+    if reason:
+        others = ", ".join(name for name in ALGORITHMS if not _unsuited(task, name))
+        raise ValueError(f"algo={asked!r} does not suit this env: {reason}. Use one of {others}")
+    return algo
+
+
+def _unsuited(task: Task, algo: str) -> str | None:
+    outermost = task.subject.wrappers[-1] if task.subject.wrappers else task.env
+    discrete = isinstance(outermost.action_space, gym.spaces.Discrete)
+    if algo == "tabular":
+        return task.why_not_tabular()
+    if algo == "sac" and discrete:
+        return "it needs continuous actions"
+    if algo in ("maskable_ppo", "dqn") and not discrete:
+        return "it needs discrete actions"
+    if algo == "maskable_ppo" and not task.masks_hold:
+        return "a wrapper changes the actions, and gives no action_masks() for them"
+    return None
+
+
+def _record(
+    task: Task, algo: str, settings: Settings, seed: int, network: Network | None
+) -> Record:
+    env = task.env
+    dynamics = env.dynamics if isinstance(env, FiniteEnv) else None
+    trained = Trained(
+        name=env.name,
+        id=env.spec.id if env.spec else None,
+        arguments=json.loads(json.dumps(task.arguments, default=_as_json)),
+        wrappers=task.wrapper_names,
+        variables=dynamics and list(dynamics.variables),
+        actions=dynamics and list(dynamics.actions),
+    )
+    return Record(
+        servicegym=__version__,
+        algo=algo,
+        steps=0,
+        seed=seed,
+        env=trained,
+        settings=settings.model_dump(),
+        network=network,
+    )
+
+
+def _as_json(value: Any) -> Any:
+    if hasattr(value, "model_dump") and not isinstance(value, type):
+        return plain(value.model_dump(by_alias=True, exclude_unset=True))
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def _identity(record: Record) -> dict[str, Any]:
+    """What must be the same for one training to go on from another's checkpoint."""
+    env = record.env
+    head = {"env": env.name, "algo": record.algo, "seed": record.seed, "wrappers": env.wrappers}
+    return dict(plain({**env.arguments, **head, **record.settings}))
