@@ -20,7 +20,7 @@ def load_policy(text: str, reserved: Collection[str] = ()) -> Any:
     path = path_of(text, reserved)
     if path is None:
         return text
-    if _names_a_function(text):
+    if file_of(text):
         return _function(path, text.rpartition(":")[2].strip())
     from servicegym import agents
 
@@ -31,8 +31,8 @@ def path_of(text: str, reserved: Collection[str] = ()) -> Path | None:
     """The file or folder that `text` names, or None if it is just a name."""
     if text in reserved or not text:
         return None
-    if _names_a_function(text):
-        return Path(text.rpartition(":")[0]).expanduser()
+    if file := file_of(text):
+        return file
     if text.endswith(".py"):
         raise ValueError(f"policy {quoted(text)}: name the function too, as in {text}:my_policy")
     path = Path(text).expanduser()
@@ -56,8 +56,10 @@ def describe_error(error: BaseException, file: Path | None = None) -> str:
     return plain or f"{type(error).__name__}: {error}"
 
 
-def _names_a_function(text: str) -> bool:
-    return text.rpartition(":")[0].endswith(".py")
+def file_of(text: str) -> Path | None:
+    """The file in `my_file.py:function`, or None if `text` has another form."""
+    file = text.rpartition(":")[0]
+    return Path(file).expanduser() if file.endswith(".py") else None
 
 
 def _function(file: Path, name: str) -> Any:

@@ -1,0 +1,167 @@
+"""A sweep's unit of work, and the row that it gives."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from servicegym import __version__
+from servicegym.envs.registration import NAMESPACE
+
+OPTIMUM = "optimum"
+"""The policy name of the row that holds the optimum, or the bound."""
+
+POLICY_PICTURE, LOSS_PICTURE = "policy.png", "losses.png"
+
+Kind = Literal["optimum", "baseline", "given", "trained"]
+"""A given policy is a function or a saved agent. A trained one is trained anew for each seed."""
+
+
+@dataclass(frozen=True)
+class Case:
+    """An env at one setting of its parameters. `env` is its id, after "module:" if it needs one."""
+
+    env: str
+    parameters: dict[str, Any]
+    label: str = field(default="", compare=False)
+
+    @property
+    def key(self) -> str:
+        return digest([self.env, self.parameters])
+
+    @property
+    def name(self) -> str:
+        return self.env.removeprefix(f"{NAMESPACE}/").removesuffix("-v0")
+
+    @property
+    def setting(self) -> str:
+        words = in_words(self.parameters)
+        return f"{self.label} ({words})" if self.label and words else self.label or words
+
+    @property
+    def title(self) -> str:
+        return f"{self.name}, {self.setting}" if self.setting else self.name
+
+
+class CurvePoint(BaseModel):
+    """How a policy did after so many steps of training."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    steps: int
+    value: float | None
+    gap: float | None = None
+
+
+class Row(BaseModel):
+    """One policy in one case with one seed. docs/guides/benchmarks.md explains each field."""
+
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+    env: str
+    label: str
+    parameters: dict[str, Any]
+    policy: str
+    kind: Kind
+    seed: int
+    value: float | None = None
+    stderr: float | None = None
+    gap: float | None = None
+    gap_stderr: float | None = None
+    gap_from: Literal["optimum", "bound"] | None = None
+    method: Literal["exact", "simulation"] | None = None
+    episodes: int | None = None
+    steps: int | None = None
+    train_cpu_seconds: float | None = None
+    error: str | None = None
+    policy_parameters: dict[str, Any] = {}
+    metrics: dict[str, float | None] = {}
+    curve: list[CurvePoint] = []
+    worst_states: list[str] = []
+    inputs: str = ""
+    servicegym_version: str
+
+    @property
+    def case(self) -> Case:
+        return Case(self.env, self.parameters, self.label)
+
+    @property
+    def key(self) -> str:
+        return digest([self.env, self.parameters, self.policy, self.seed])
+
+    @property
+    def series(self) -> tuple[str, str]:
+        return self.case.key, self.policy
+
+    @property
+    def failed(self) -> bool:
+        return self.error is not None
+
+    @property
+    def holds_for_any_seed(self) -> bool:
+        return self.method == "exact" and self.kind != "trained"
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a worker needs. `inputs` is a digest of all that decides the row, beyond its key."""
+
+    case: Case
+    policy: str
+    kind: Kind
+    seed: int
+    episodes: int | None = None
+    steps: int | None = None
+    inputs: str = ""
+    draws: bool = False  # whether pictures are wanted
+    directory: str = "."  # where the relative paths of policies and parameters start
+
+    @property
+    def key(self) -> str:
+        return digest([self.case.env, self.case.parameters, self.policy, self.seed])
+
+    @property
+    def series(self) -> tuple[str, str]:
+        """What it shares with the jobs for other seeds."""
+        return self.case.key, self.policy
+
+    def row(self, **results: Any) -> Row:
+        own: dict[str, Any] = {
+            "env": self.case.env,
+            "label": self.case.label,
+            "parameters": self.case.parameters,
+            "policy": self.policy,
+            "kind": self.kind,
+            "seed": self.seed,
+            "episodes": self.episodes,
+            "steps": self.steps,
+            "inputs": self.inputs,
+            "servicegym_version": __version__,
+        }
+        return Row(**own | results)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A job's row, and its pictures and agent as the bytes of files, by relative path."""
+
+    row: Row
+    files: dict[str, bytes] = field(default_factory=dict)
+
+
+def digest(value: Any) -> str:
+    """A short name for plain data, in which 1 and 1.0 are the same."""
+    text = json.dumps(value, sort_keys=True, default=str)
+    whole = json.loads(text, parse_float=lambda x: int(n) if (n := float(x)).is_integer() else n)
+    return hashlib.sha256(json.dumps(whole).encode()).hexdigest()[:16]
+
+
+def in_words(parameters: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in parameters.items())
+
+
+def short_name(policy: str) -> str:
+    """For a picture: the end of a long path says most."""
+    return policy if len(policy) <= 20 else "…" + policy[-19:]
