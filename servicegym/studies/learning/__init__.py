@@ -1,0 +1,35 @@
+"""The studies of the learning server."""
+
+from servicegym.studies.learning.figures import cost_of_forgetting, cross_training, time_series
+from servicegym.studies.learning.published import PAPER
+from servicegym.studies.learning.tables import five_policies, service_level, skill_mix
+from servicegym.studies.study import Study
+
+STUDIES = [
+    Study("learning-policies", PAPER, "Table 3: five policies at three loads", five_policies),
+    Study("learning-skills", PAPER, "Table 4: the skills that each policy builds", skill_mix),
+    Study(
+        "learning-service-level",
+        PAPER,
+        "Table 5: the best rule when long queues are penalised",
+        service_level,
+    ),
+    Study(
+        "learning-forgetting",
+        PAPER,
+        "Figure 9: cost against load and forgetting",
+        cost_of_forgetting,
+    ),
+    Study(
+        "learning-cross-training",
+        PAPER,
+        "Figure 11: specialising against cross-training",
+        cross_training,
+    ),
+    Study(
+        "learning-time-series",
+        PAPER,
+        "Figures 2 to 6: queues and skills over time, under each policy",
+        time_series,
+    ),
+]

@@ -1,0 +1,109 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import servicegym as sg
+from servicegym.envs.release import DiscretionaryReleaseEnv
+from servicegym.studies.catalogue import find_study
+from servicegym.studies.release.policies import is_threshold, release_region
+from tests.reference import reference
+
+TABLE_1 = reference("release")["table1"]
+SHARED_WITH_REFERENCE = ("arrival_rate", "holding_cost", "value_rate")
+
+
+def test_table_1_and_the_paradox_of_skill():
+    rows = find_study("release-capacity").run().tables["table1"]
+    for row, expected in zip(rows, TABLE_1, strict=True):
+        for key in (*SHARED_WITH_REFERENCE, "published_profit", "published_jobs"):
+            assert row[key] == expected[key]
+        assert row["profit"] == pytest.approx(expected["computed_profit"], rel=1e-6)
+        assert row["profit"] == pytest.approx(expected["published_profit"], abs=0.16)
+        assert row["jobs"] == pytest.approx(expected["published_jobs"], abs=0.09)
+    assert all(row["more_jobs"] for row in rows if row["value_rate"] == 0.5)
+    assert not all(row["more_jobs"] for row in rows if row["value_rate"] == 1)
+
+
+def test_a_second_server_earns_more_and_mostly_holds_more_jobs():
+    rows = find_study("release-second-server").run().tables["second_server"]
+    assert [row["profit_one"] for row in rows] == pytest.approx(
+        [row["computed_profit"] for row in TABLE_1], rel=1e-6
+    )
+    assert all(row["profit_two"] > row["profit_one"] for row in rows)
+    assert all(row["quality_two"] > row["quality_one"] for row in rows)
+    assert len(rows) / 2 < sum(row["jobs_two"] > row["jobs_one"] for row in rows) < len(rows)
+
+
+def test_two_thresholds_are_nearly_optimal_and_one_is_not():
+    findings = find_study("release-heuristics").run()
+    cases = findings.series["cases"]
+    assert len(cases) == 108 + 27
+    for case in cases:
+        assert -1e-6 < case["double_threshold_percent"] < 3
+        assert case["double_threshold_percent"] <= case["single_threshold_percent"] + 1e-6
+    single = findings.tables["gaps"][-1]
+    assert (single["grid"], single["policy"]) == ("Table 1", "single_threshold")
+    assert (round(single["mean_gap_percent"]), round(single["worst_gap_percent"])) == (14, 33)
+
+
+def test_information_never_hurts_and_is_on_average_worth_more_without_discretion():
+    findings = find_study("release-information").run()
+    cases = findings.series["cases"]
+    assert len(cases) == 128
+    for case in cases:
+        assert min(case["discretionary_percent"], case["non-discretionary_percent"]) > -1e-6
+        assert case["non-discretionary_partial"] <= case["discretionary_partial"] + 1e-8
+    # Nothing can be learnt of two classes that are the same.
+    alike = [
+        case
+        for case in cases
+        if all(len(set(case[key])) == 1 for key in ("value_rates", "max_values", "holding_costs"))
+    ]
+    assert [case["discretionary_percent"] for case in alike] == pytest.approx([0] * 16, abs=1e-6)
+    free, fixed = findings.tables["value_of_information"]
+    assert 0 < free["mean_percent"] < fixed["mean_percent"]
+
+
+def test_the_study_of_shapes_shows_both_theorems():
+    rows = find_study("release-thresholds").run().tables["shapes"]
+    assert all(row["is_threshold"] for row in rows)
+    assert {(row["theorem"], row["always_min_time"]) for row in rows} == {(2, True), (3, False)}
+
+
+@pytest.mark.parametrize("region", [[[0, 1], [0, 0]], [[1, 0], [1, 1]]])
+def test_other_shapes_are_not_taken_for_thresholds(region):
+    assert not is_threshold(np.array(region, dtype=bool))
+
+
+CURVES = st.fixed_dictionaries(
+    {
+        "arrival_rate": st.floats(0.05, 0.9),
+        "value_rate": st.floats(0.2, 2),
+        "max_value": st.floats(1, 1000),
+        "min_time": st.floats(0, 1),
+        "dt": st.sampled_from([0.125, 0.25, 0.5]),
+    }
+)
+
+
+def with_holding_cost(curve, share_of_first_slope):
+    slope = curve["max_value"] * curve["value_rate"]
+    return DiscretionaryReleaseEnv(**curve, holding_cost=share_of_first_slope * slope)
+
+
+@given(CURVES, st.floats(1, 5))
+def test_theorem_2_work_that_never_covers_its_holding_cost_gets_the_min_time(curve, share):
+    env = with_holding_cost(curve, share)
+    least = max(1, math.ceil(curve["min_time"] / curve["dt"] - 1e-9))
+    releases = release_region(env)
+    assert releases[:, least:].all() and not releases[:, :least].any()
+    assert sg.evaluate(env, lambda seen: int(seen[1] >= least)).gap == pytest.approx(0, abs=1e-8)
+
+
+@given(CURVES, st.floats(-2.5, 0))
+def test_theorem_3_the_optimum_releases_above_a_threshold_that_falls(curve, log_share):
+    releases = release_region(with_holding_cost(curve, 10**log_share))
+    assert releases.any() and is_threshold(releases)
