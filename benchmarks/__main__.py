@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 
-MODULES = ("envs", "solvers", "evaluation", "training", "staffing", "clinic", "factory", "startup")
+MODULES = ("envs", "solvers", "evaluation", "training", "staffing", "clinic", "factory")
 
 
 def main(modules: list[str]) -> None:

@@ -10,6 +10,8 @@ from servicegym.envs.registration import register_envs
 
 if TYPE_CHECKING:
     from servicegym.envs.lookup import register
+    from servicegym.exact.qbd import steady_state
+    from servicegym.exact.staffing import staff
     from servicegym.scoring.api import baseline, compare, evaluate, solve
     from servicegym.scoring.export import tables
     from servicegym.scoring.losses import RegretInfo, loss_map
@@ -33,11 +35,15 @@ __all__ = [
     "plot_policies",
     "register",
     "solve",
+    "staff",
+    "steady_state",
     "tables",
 ]
 
 _MODULES = {
     "envs.lookup": ("register",),
+    "exact.qbd": ("steady_state",),
+    "exact.staffing": ("staff",),
     "scoring.api": ("baseline", "compare", "evaluate", "solve"),
     "scoring.export": ("tables",),
     "scoring.losses": ("RegretInfo", "loss_map"),

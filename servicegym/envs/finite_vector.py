@@ -92,7 +92,7 @@ class FiniteVectorEnv(ServiceVectorEnv):
 
     def _advance(self, actions: Array, which: Bools) -> tuple[Floats, Bools]:
         dynamics, rewards = self.single.dynamics, np.zeros(self.num_envs)
-        draws = _draw(self._streams, np.flatnonzero(which))
+        draws = _draw(self._streams)[which]
         rewards[which], self._states[which] = advance(
             dynamics, self._states[which], actions[which], draws
         )
@@ -111,8 +111,8 @@ class FiniteVectorEnv(ServiceVectorEnv):
 
 
 @jit
-def _draw(streams: Array, which: Array) -> Floats:
-    draws = np.empty(len(which))
-    for k in range(len(which)):
-        draws[k] = uniform(streams, which[k])
+def _draw(streams: Array) -> Floats:
+    draws = np.empty(len(streams))
+    for i in range(len(streams)):
+        draws[i] = uniform(streams, i)
     return draws

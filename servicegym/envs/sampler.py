@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats, Ints
-from servicegym.common.jit import inline, jit
+from servicegym.common.jit import inline, jit, lean
 from servicegym.common.streams import uniform
 from servicegym.systems.tables import Tables
 
@@ -78,7 +78,7 @@ def draw_entry(cumulative: Floats, first: int, draw: float, longest: int) -> np.
     return entry
 
 
-@jit
+@lean
 def step_all(
     actions: Ints,
     states: Array,
@@ -110,15 +110,21 @@ def step_all(
         largest = max(largest, np.uint64(actions[i]))
     if largest >= width:
         return False
+    # Short loops, each with one job, let the processor overlap many envs.
+    draws = new_rewards
+    for i in range(count):
+        draws[i] = uniform(streams, i)
     for i in range(count):
         if finished[i]:
             state, steps[i], new_rewards[i] = np.uint64(start), 0, 0.0
         else:
             move = np.uint64(states[i]) * width + np.uint64(actions[i])
-            entry = draw_entry(cumulative, first[move], uniform(streams, i), len(entries))
+            entry = draw_entry(cumulative, first[move], draws[i], len(entries))
             state, new_rewards[i] = np.uint64(targets[entry]), rewards[move]
             steps[i] += 1
         states[i] = state
+    for i in range(count):
+        state = states[i]
         for v in range(len(variables)):
             new_observations[i, v] = observations[state, v]
         for a in range(len(choices)):

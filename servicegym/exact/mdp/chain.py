@@ -8,7 +8,8 @@ import numpy as np
 from servicegym.common.arrays import Floats, Ints
 from servicegym.common.jit import jit
 from servicegym.exact.mdp.graph import components
-from servicegym.exact.mdp.reduction import reduce, solve_values, solve_visits
+from servicegym.exact.mdp.reduction import reduce
+from servicegym.exact.mdp.substitution import solve_values, solve_visits
 from servicegym.systems.mdp import Mdp, offsets
 
 Operator = Callable[[Floats], Floats]

@@ -29,8 +29,8 @@ WIDEST = 1e-5
 MAX_ITERATIONS = 300
 
 _QUICK_ITERATIONS = 30  # after these, take the exact steps for which convergence is proved
-_FIRST_SWEEPS, _SWEEPS = 40, 6
-_FIRST_EPSILON, _LEAST_EPSILON = 1e-3, 1e-13
+_FIRST_SWEEPS, _SWEEPS = 70, 10
+_FIRST_EPSILON, _LEAST_EPSILON = 1e-4, 1e-13
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class _Corrector:
     """Solves for corrections, with factors that grow more exact whenever they fall short."""
 
     def __init__(self) -> None:
-        self.budget, self.tolerance = 1.0, 5e-3
+        self.budget, self.tolerance = 0.3, 3e-3
 
     def tighten(self) -> None:
         self.budget, self.tolerance = 10 * self.budget, self.tolerance / 10
@@ -57,7 +57,7 @@ class _Corrector:
         self, chain: Chain, kill: Floats, residuals: Floats, accuracy: float, relative: bool
     ) -> Floats:
         for _ in range(5):
-            budget = self.budget * (3e5 + len(chain.weights))
+            budget = self.budget * (1e6 + len(chain.weights))
             equations = Equations(chain, kill, budget, self.tolerance)
             correction, converged = equations.values(residuals, accuracy, relative=relative)
             if converged and np.isfinite(correction).all():

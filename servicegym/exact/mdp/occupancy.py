@@ -8,7 +8,7 @@ from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.errors import NotConvergedError
 from servicegym.exact.mdp.chain import Chain, Equations, net_outflow
 from servicegym.exact.mdp.graph import closed, components, reachable
-from servicegym.exact.mdp.reduction import solve_visits
+from servicegym.exact.mdp.substitution import solve_visits
 from servicegym.systems.mdp import offsets
 
 _ACCURACY = 1e-11  # of an iterative solution, as the total size of its last correction

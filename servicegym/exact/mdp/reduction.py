@@ -15,27 +15,48 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Ints
-from servicegym.common.jit import inline, jit
+from servicegym.common.errors import NotConvergedError
+from servicegym.common.jit import lean
+from servicegym.systems.mdp import offsets
 
 _NEGLIGIBLE = 1e-290  # smaller numbers would soon be subnormal, and slow
 _TRAPPED = 1e-100  # a state that is left this rarely is removed last
-_HUGE = 1e100
+_MOST_ROOM = 2**29
+
+_EXACT, _DROPPED, _GAVE_UP, _NO_ROOM = range(4)
+_AT, _SIZE, _ROOM = range(3)
 
 
 class Factors(NamedTuple):
     """Step q removes state `order[q]`. Its links are `first[2q]` to `first[2q + 1]` for the states
     that lead to it, and on to `first[2q + 2]` for those it leads to, both over its pivot."""
 
-    order: Ints
+    order: Array  # uint32
     blocks: Ints  # where each component starts in `order`
     pivots: Floats
     first: Ints
-    others: Ints
+    others: Array  # uint32
     shares: Floats
     complete: bool
 
 
-@jit
+class _Lists(NamedTuple):
+    """A list for each state, all in one pool. One that outgrows its room moves to the end."""
+
+    heads: Array  # (states, 3) uint32: _AT, _SIZE and _ROOM
+    states: Array  # uint32
+    weights: Floats  # empty for lists of predecessors
+    end: Ints  # (1,)
+
+
+class _Graph(NamedTuple):
+    successors: _Lists
+    predecessors: _Lists
+    kill: Floats
+    slot: Ints  # a state's place among the successors of the pivot, or -1
+    matched: Ints  # by that place: the last predecessor that already led there
+
+
 def reduce(
     first: Ints,
     targets: Ints,
@@ -47,236 +68,206 @@ def reduce(
 ) -> Factors:
     """Factorise. After `budget` operations, drop new weights below `tolerance` of their row's
     sum; or, if `tolerance` is 0, give up and return factors that are of no use."""
-    count = len(kill)
-    blocks, members = _group(labels)
-    kill = kill.copy()
-    # Each state's successors and predecessors are lists in a pool, moved to its end to grow.
-    out_at, out_size, out_room = np.zeros((3, count), dtype=np.int64)
-    in_at, in_size, in_room = np.zeros((3, count), dtype=np.int64)
-    for i in range(count):
+    count, blocks = len(kill), offsets(np.bincount(labels))
+    room = 16 * len(targets) + 100_000  # memory that is never touched costs nothing
+    while room < _MOST_ROOM:
+        factors = Factors(
+            np.empty(count, np.uint32),
+            blocks,
+            np.empty(count),
+            np.zeros(2 * count + 1, np.int32),
+            np.empty(room // 2, np.uint32),
+            np.empty(room // 2),
+            False,
+        )
+        graph = _Graph(
+            _new_lists(count, room, room),
+            _new_lists(count, room, 0),
+            kill.copy(),
+            np.full(count, -1, np.int32),
+            np.empty(count, np.int32),
+        )
+        _sort_by_label(labels, blocks.copy(), factors.order)
+        outcome = _reduce(first, targets, weights, labels, budget, tolerance, graph, factors)
+        if outcome != _NO_ROOM:
+            return factors._replace(complete=outcome == _EXACT)
+        room *= 4
+    raise NotConvergedError("the factors of a policy's equations would not fit in memory")
+
+
+def _new_lists(count: int, room: int, weights: int) -> _Lists:
+    heads = np.zeros((count, 3), np.uint32)
+    return _Lists(heads, np.empty(room, np.uint32), np.empty(weights), np.zeros(1, np.int64))
+
+
+@lean
+def _sort_by_label(labels: Ints, cursors: Ints, order: Array) -> None:
+    for state in range(len(labels)):
+        order[cursors[labels[state]]] = state
+        cursors[labels[state]] += 1
+
+
+@lean
+def _reduce(
+    first: Ints,
+    targets: Ints,
+    weights: Floats,
+    labels: Ints,
+    budget: float,
+    tolerance: float,
+    graph: _Graph,
+    factors: Factors,
+) -> int:
+    order, outs, ins = factors.order, graph.successors.heads, graph.predecessors.heads
+    work, outcome = 0.0, _EXACT
+    for block in range(len(factors.blocks) - 1):
+        step, end = np.int64(factors.blocks[block]), np.int64(factors.blocks[block + 1])
+        _load(first, targets, weights, labels, graph, order[step:end])
+        ceiling, floor = 1.0, _TRAPPED
+        while step < end:  # one pass over the states left, which removes those that are cheap
+            before, cheapest, loosest = step, np.inf, 0.0
+            for place in range(step, end):
+                k = order[place]
+                cost = float(ins[k, _SIZE]) * outs[k, _SIZE]
+                if cost > ceiling:
+                    cheapest = min(cheapest, cost)
+                    continue
+                pivot = graph.kill[k]
+                for e in _entries(graph.successors, k):
+                    pivot += graph.successors.weights[e]
+                if pivot < floor and ins[k, _SIZE] > 0:
+                    loosest = max(loosest, pivot)
+                    continue
+                if work > budget and tolerance == 0:
+                    return _GAVE_UP
+                order[place], order[step], factors.pivots[step] = order[step], k, pivot
+                outcome = max(outcome, _remove(graph, factors, step, tolerance * (work > budget)))
+                if outcome == _NO_ROOM:
+                    return outcome
+                step, work = step + 1, work + cost
+            if cheapest < np.inf:
+                slow = 8 * (step - before) <= end - before
+                ceiling = max(cheapest, ceiling * (1.4 if slow else 1.0))
+            elif step == before:
+                floor = loosest
+    return outcome
+
+
+@lean
+def _load(
+    first: Ints, targets: Ints, weights: Floats, labels: Ints, graph: _Graph, members: Array
+) -> None:
+    """Fill the lists with one component. A weight that leaves it counts as kill."""
+    successors, predecessors = graph.successors, graph.predecessors
+    successors.end[0] = predecessors.end[0] = 0
+    for i in members:
         for e in range(first[i], first[i + 1]):
             if labels[targets[e]] == labels[i]:
-                out_room[i] += 2
-                in_room[targets[e]] += 2
+                successors.heads[i, _ROOM] += 2
+                predecessors.heads[targets[e], _ROOM] += 2
             else:
-                kill[i] += weights[e]
-    out_end = in_end = 0
-    for i in range(count):
-        out_at[i], in_at[i] = out_end, in_end
-        out_end, in_end = out_end + out_room[i], in_end + in_room[i]
-    out_state, out_weight = np.empty(2 * out_end, np.int32), np.empty(2 * out_end)
-    in_state = np.empty(2 * in_end, np.int32)
-    for i in range(count):
+                graph.kill[i] += weights[e]
+    for i in members:
+        successors.heads[i, _AT], predecessors.heads[i, _AT] = (
+            successors.end[0],
+            predecessors.end[0],
+        )
+        successors.end[0] += successors.heads[i, _ROOM]
+        predecessors.end[0] += predecessors.heads[i, _ROOM]
+    for i in members:
         for e in range(first[i], first[i + 1]):
-            j = targets[e]
-            if labels[j] == labels[i]:
-                out_state[out_at[i] + out_size[i]] = j
-                out_weight[out_at[i] + out_size[i]] = weights[e]
-                in_state[in_at[j] + in_size[j]] = i
-                out_size[i] += 1
-                in_size[j] += 1
-
-    order, pivots = np.empty(count, np.int32), np.empty(count)
-    links = np.zeros(2 * count + 1, np.int64)
-    others, shares = np.empty(out_end + 1, np.int32), np.empty(out_end + 1)
-    removed = np.zeros(count, np.bool_)
-    slot = np.full(count, -1, np.int32)  # a state's place among the pivot's successors
-    matched = np.full(count, -1, np.int32)
-    step, work, complete = 0, 0.0, True
-    for block in range(len(blocks) - 1):
-        left = members[blocks[block] : blocks[block + 1]]
-        remaining, ceiling, floor = len(left), 1.0, _TRAPPED
-        while remaining:
-            kept, cheapest, loosest = 0, np.inf, 0.0
-            for k in left[:remaining]:
-                pivot = kill[k]
-                cost = in_size[k] * out_size[k]
-                if cost <= ceiling:
-                    for e in range(out_at[k], out_at[k] + out_size[k]):
-                        pivot += out_weight[e]
-                if cost > ceiling or (pivot < floor and in_size[k] > 0):
-                    if cost > ceiling:
-                        cheapest = min(cheapest, cost)
-                    loosest = max(loosest, pivot)
-                    left[kept] = k
-                    kept += 1
-                    continue
-
-                # Record the step, and take k out of its successors' lists.
-                at = links[2 * step]
-                onward, width = at + in_size[k], out_size[k]
-                if onward + width > len(others):
-                    others, shares = _grown(others, onward + width), _grown(shares, onward + width)
-                order[step], pivots[step], removed[k] = k, pivot, True
-                links[2 * step + 1], links[2 * step + 2] = onward, onward + width
-                step += 1
-                for m in range(width):
-                    j = out_state[out_at[k] + m]
-                    others[onward + m], shares[onward + m] = j, out_weight[out_at[k] + m] / pivot
-                    slot[j], matched[m] = m, -1
-                    _discard(in_state, in_at, in_size, j, k)
-
-                # Each predecessor i inherits k's successors.
-                dropping = work > budget
-                work += cost
-                if dropping and tolerance == 0:
-                    return Factors(order, blocks, pivots, links, others, shares, False)
-                for p in range(in_size[k]):
-                    i = in_state[in_at[k] + p]
-                    weight = _take(out_state, out_weight, out_at, out_size, i, k)
-                    others[at + p], shares[at + p] = i, weight / pivot
-                    kill[i] += weight * (kill[k] / pivot)
-                    total, found = kill[i], 0
-                    for e in range(out_at[i], out_at[i] + out_size[i]):
-                        m = slot[out_state[e]]
-                        if m >= 0:
-                            out_weight[e] += weight * shares[onward + m]
-                            matched[m] = p
-                            found += 1
-                        total += out_weight[e]
-                    least = max(tolerance * (total + weight) * dropping, _NEGLIGIBLE)
-                    for m in range(width if found < width else 0):
-                        j, new = others[onward + m], weight * shares[onward + m]
-                        if matched[m] == p or j == i:
-                            continue
-                        if new < least:
-                            complete &= not dropping
-                            continue
-                        if out_size[i] == out_room[i]:
-                            needed = out_end + 2 * out_size[i] + 4
-                            if needed > len(out_state):
-                                out_state = _grown(out_state, needed)
-                                out_weight = _grown(out_weight, needed)
-                            _move(out_state, out_at[i], out_end, out_size[i])
-                            _move(out_weight, out_at[i], out_end, out_size[i])
-                            out_at[i], out_room[i], out_end = out_end, needed - out_end, needed
-                        if in_size[j] == in_room[j]:
-                            needed = in_end + 2 * in_size[j] + 4
-                            if needed > len(in_state):
-                                in_state = _grown(in_state, needed)
-                            _move(in_state, in_at[j], in_end, in_size[j])
-                            in_at[j], in_room[j], in_end = in_end, needed - in_end, needed
-                        out_state[out_at[i] + out_size[i]] = j
-                        out_weight[out_at[i] + out_size[i]] = new
-                        in_state[in_at[j] + in_size[j]] = i
-                        out_size[i] += 1
-                        in_size[j] += 1
-                for m in range(width):
-                    slot[others[onward + m]] = -1
-            if kept == remaining and cheapest == np.inf:
-                floor = loosest
-            if cheapest < np.inf:
-                ceiling = max(cheapest, ceiling * (1.0 if 8 * kept < 7 * remaining else 1.4))
-            remaining = kept
-    return Factors(order, blocks, pivots, links, others, shares, complete)
+            if labels[targets[e]] == labels[i]:
+                _link(graph, i, np.uint32(targets[e]), weights[e])
 
 
-@jit
-def _group(labels: Ints) -> tuple[Ints, Ints]:
-    """Where each label's states start, and the states sorted by label."""
-    starts = np.zeros(labels.max() + 2, np.int64)
-    for label in labels:
-        starts[label + 1] += 1
-    for label in range(1, len(starts)):
-        starts[label] += starts[label - 1]
-    members, cursor = np.empty(len(labels), np.int32), starts.copy()
-    for state, label in enumerate(labels):
-        members[cursor[label]] = state
-        cursor[label] += 1
-    return starts, members
+@lean
+def _remove(graph: _Graph, factors: Factors, step: int, tolerance: float) -> int:
+    """Record the step, and let each predecessor of its state inherit the successors."""
+    successors, predecessors, kill, slot, matched = graph
+    others, shares = factors.others, factors.shares
+    k, pivot = factors.order[step], factors.pivots[step]
+    at = np.int64(factors.first[2 * step])
+    onward = at + np.int64(predecessors.heads[k, _SIZE])
+    end = onward + np.int64(successors.heads[k, _SIZE])
+    if end > len(others):
+        return _NO_ROOM
+    factors.first[2 * step + 1], factors.first[2 * step + 2] = onward, end
+    heirs, shares_of_heirs = others[onward:end], shares[onward:end]
+    for m, e in enumerate(_entries(successors, k)):
+        j = heirs[m] = successors.states[e]
+        shares_of_heirs[m], slot[j], matched[m] = successors.weights[e] / pivot, m, -1
+        _unlink(predecessors, j, k)
+    outcome = _EXACT
+    for p, entry in enumerate(_entries(predecessors, k)):
+        i = predecessors.states[entry]
+        weight = _unlink(successors, i, k)
+        others[at + p], shares[at + p] = i, weight / pivot
+        kill[i] += weight * (kill[k] / pivot)
+        total = kill[i] + weight
+        for e in _entries(successors, i):
+            total += successors.weights[e]
+            m = slot[successors.states[e]]
+            if m >= 0:
+                successors.weights[e] += weight * shares_of_heirs[m]
+                matched[m] = p
+        for m in range(len(heirs)):
+            new = weight * shares_of_heirs[m]
+            if matched[m] == p or heirs[m] == i or new < _NEGLIGIBLE:
+                continue
+            if new < tolerance * total:
+                outcome = _DROPPED
+            elif not _link(graph, i, heirs[m], new):
+                return _NO_ROOM
+    for j in heirs:
+        slot[j] = -1
+    return outcome
 
 
-@jit
-def _grown(pool: Array, needed: int) -> Array:
-    larger = np.empty(2 * needed, pool.dtype)
-    for e in range(len(pool)):
-        larger[e] = pool[e]
-    return larger
+@lean
+def _entries(lists: _Lists, owner: int) -> range:
+    at = np.uint64(lists.heads[owner, _AT])
+    return range(at, at + lists.heads[owner, _SIZE])
 
 
-@inline
-def _move(pool: Array, source: int, target: int, size: int) -> None:
-    for e in range(size):
-        pool[target + e] = pool[source + e]
+@lean
+def _link(graph: _Graph, source: int, target: int, weight: float) -> bool:
+    """Add an edge. False if there is no room."""
+    return _append(graph.successors, source, target, weight) and _append(
+        graph.predecessors, target, source, weight
+    )
 
 
-@inline
-def _discard(pool: Ints, at: Ints, size: Ints, owner: int, state: int) -> None:
-    e = at[owner]
-    while pool[e] != state:
-        e += 1
-    size[owner] -= 1
-    pool[e] = pool[at[owner] + size[owner]]
+@lean
+def _append(lists: _Lists, owner: int, state: int, weight: float) -> bool:
+    heads, states, weights, end = lists
+    size = heads[owner, _SIZE]
+    if size == heads[owner, _ROOM]:
+        room = 2 * np.int64(size) + 4
+        if end[0] + room > len(states):
+            return False
+        for offset, e in enumerate(_entries(lists, owner)):
+            states[end[0] + offset] = states[e]
+            if len(weights):
+                weights[end[0] + offset] = weights[e]
+        heads[owner, _AT], heads[owner, _ROOM] = end[0], room
+        end[0] += room
+    states[heads[owner, _AT] + size] = state
+    if len(weights):
+        weights[heads[owner, _AT] + size] = weight
+    heads[owner, _SIZE] += 1
+    return True
 
 
-@inline
-def _take(pool: Ints, weights: Floats, at: Ints, size: Ints, owner: int, state: int) -> float:
-    e = at[owner]
-    while pool[e] != state:
-        e += 1
-    size[owner] -= 1
-    weight, last = weights[e], at[owner] + size[owner]
-    pool[e], weights[e] = pool[last], weights[last]
-    return float(weight)
-
-
-@jit
-def solve_values(
-    factors: Factors, first: Ints, targets: Ints, weights: Floats, rewards: Floats
-) -> Floats:
-    """x with A x = rewards: what is collected from each state until the chain is killed."""
-    order, blocks, pivots, links, others, shares, _ = factors
-    values, passed = np.zeros(len(order)), rewards.copy()
-    for block in range(len(blocks) - 1):
-        for q in range(blocks[block], blocks[block + 1]):
-            k = order[q]
-            total = passed[k]
-            for e in range(first[k], first[k + 1]):  # values in this component are still 0
-                total += weights[e] * values[targets[e]]
-            passed[k] = total
-            for e in range(links[2 * q], links[2 * q + 1]):
-                passed[others[e]] += shares[e] * total
-        for q in range(blocks[block + 1] - 1, blocks[block] - 1, -1):
-            total = passed[order[q]] / pivots[q]
-            for e in range(links[2 * q + 1], links[2 * q + 2]):
-                total += shares[e] * values[others[e]]
-            values[order[q]] = total
-    return values
-
-
-@jit
-def solve_visits(
-    factors: Factors, first: Ints, targets: Ints, weights: Floats, inflow: Floats
-) -> Floats:
-    """x with x A = inflow: the visits to each state.
-
-    A component that is never left would have infinitely many. It gets its stationary law instead,
-    scaled to the mass that enters it.
-    """
-    order, blocks, pivots, links, others, shares, _ = factors
-    visits, passed = np.zeros(len(order)), inflow.copy()
-    for block in range(len(blocks) - 2, -1, -1):
-        begin, end = blocks[block], blocks[block + 1]
-        for q in range(begin, end):
-            for e in range(links[2 * q + 1], links[2 * q + 2]):
-                passed[others[e]] += shares[e] * passed[order[q]]
-        endless = pivots[end - 1] == 0
-        for q in range(end - 1, begin - 1, -1):
-            total = 1.0 * (q == end - 1) if endless else passed[order[q]] / pivots[q]
-            for e in range(links[2 * q], links[2 * q + 1]):
-                total += shares[e] * visits[others[e]]
-            visits[order[q]] = total
-            if endless and total > _HUGE:
-                for k in order[q:end]:
-                    visits[k] /= total
-        if endless:
-            total = 0.0
-            for k in order[begin:end]:
-                total += visits[k]
-            for k in order[begin:end]:
-                visits[k] *= passed[order[end - 1]] / total
-        else:
-            for k in order[begin:end]:
-                for e in range(first[k], first[k + 1]):
-                    passed[targets[e]] += weights[e] * visits[k]
-    return visits
+@lean
+def _unlink(lists: _Lists, owner: int, state: int) -> float:
+    """Take a state out of a list, and return its weight."""
+    heads, states, weights, _ = lists
+    e = np.uint64(heads[owner, _AT])
+    while states[e] != state:
+        e += np.uint64(1)
+    heads[owner, _SIZE] -= 1
+    last, weight = heads[owner, _AT] + heads[owner, _SIZE], 0.0
+    states[e] = states[last]
+    if len(weights):
+        weight, weights[e] = weights[e], weights[last]
+    return weight
