@@ -12,10 +12,10 @@ _JOINTS = re.compile(r"(?<!\d) | (?!\d)|(?<=[^\W\d])-(?=[^\W\d])")
 
 @functools.lru_cache(maxsize=4096)
 def fold(name: str) -> str:
-    """The form in which names are compared: "X-Ray", " x ray" and "xray" all give "xray"."""
+    """The form in which names are compared: "X-Ray", " x ray" and "xray." all give "xray"."""
     letters = unicodedata.normalize("NFKC", name).casefold().replace("_", " ")
     visible = "".join(char for char in letters if unicodedata.category(char) != "Cf")
-    return _JOINTS.sub("", " ".join(visible.split()))
+    return _JOINTS.sub("", " ".join(visible.split())).removesuffix(".")
 
 
 def quoted(text: str, most: int = 60) -> str:

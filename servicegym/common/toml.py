@@ -62,7 +62,7 @@ def read_toml(path: str | Path) -> dict[str, Any]:
         raise ValueError(f"{path}: a number has too many digits") from None
     version = values.pop("version", VERSION)
     if type(version) is not int or version < 1:
-        raise ValueError(f"{path}: version={version!r}: must be {VERSION}")
+        raise ValueError(f"{path}: version={version!r}: must be the plain number {VERSION}")
     if version > VERSION:
         raise ValueError(
             f"{path}: version {version} of this format is newer than this servicegym reads "

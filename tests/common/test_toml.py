@@ -79,7 +79,7 @@ def test_mistakes_name_the_line_and_the_cure(toml, line, message):
 def test_versions(toml):
     with pytest.raises(ValueError, match=r"version 2 .* upgrade servicegym"):
         toml("version = 2")
-    with pytest.raises(ValueError, match="version=True: must be 1"):
+    with pytest.raises(ValueError, match="version=True: must be the plain number 1"):
         toml("version = true")
 
 
@@ -111,6 +111,6 @@ def test_any_bytes_give_values_or_a_message_with_the_file(toml, content):
 
 
 def test_fold_joins_spellings_but_not_different_names():
-    assert {fold(name) for name in ("X-Ray", " x ray", "x_ray", "\uff38RAY\u200b")} == {"xray"}
+    assert {fold(name) for name in ("X-Ray", " x ray", "x_ray.", "\uff38RAY\u200b")} == {"xray"}
     different = ["1 11", "11 1", "1-11", "111", "-111", "A+", "A-", "A", "é", "e"]
     assert len({fold(name) for name in different}) == len(different)

@@ -117,7 +117,9 @@ class Row:
             raise self._refusal(column, "is neither minutes nor a clock time such as 07:30")
         if calendar.day_count > 1:
             raise self._refusal(
-                column, "is in a column that spans several days; give the day a column of its own"
+                column,
+                "is in a column that spans several days; keep only the clock time in it, "
+                "and the day in a column of its own",
             )
         return clock, True
 
