@@ -6,9 +6,9 @@ Stable-Baselines3 has a name for a setting, it is used.
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from servicegym.common.parameters import (
     Count,
@@ -42,6 +42,7 @@ Schedule = Annotated[tuple[NonNegative, NonNegative], BeforeValidator(_start_and
 Layers = Annotated[
     tuple[Annotated[PositiveCount, Field(le=MAX_WIDTH)], ...], Field(max_length=MAX_LAYERS)
 ]
+AtLeastOne = Annotated[Number, Field(ge=1)]
 Envs = Annotated[PositiveCount, Field(le=MAX_ENVS)]
 PolicyName = Literal["mlp", "clinic"]
 Activation = Literal["tanh", "relu"]
@@ -59,18 +60,11 @@ class Settings(Parameters):
 class TabularSettings(Settings):
     """See `tabular.QLearner`."""
 
-    steps: PositiveCount = 100_000_000
-    learning_rate: Schedule = (0.1, 0.0)
-    exploration: Schedule = (0.1, 0.1)
-    average_rate: Share = 1e-4
-    decay: NonNegative = 3
-
-    @model_validator(mode="after")
-    def _check_shares(self) -> Self:
-        for name in ("learning_rate", "exploration"):
-            if max(getattr(self, name)) > 1:
-                raise ValueError(f"{name}={list(getattr(self, name))}: must be from 0 to 1")
-        return self
+    steps: PositiveCount = 300_000_000
+    learning_rate: Share = 0.1
+    forgetting: Annotated[tuple[AtLeastOne, AtLeastOne], BeforeValidator(_start_and_end)] = (30, 5)
+    exploration: Annotated[tuple[Share, Share], BeforeValidator(_start_and_end)] = (0.1, 0.05)
+    average_rate: Share = 1e-3
 
 
 class NetworkSettings(Settings):

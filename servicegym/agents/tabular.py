@@ -20,11 +20,29 @@ from servicegym.systems.state_index import StateIndex
 
 _STAGES = 1_000  # the schedules move this many times
 _LONGEST_STAGE = 2_000_000
+_LONGEST_HOLD = 2_000
 
-STEPS, STATE, EPISODE_STEPS = range(3)
+STEPS, STATE, EPISODE_STEPS, HELD_ACTION, HELD_FOR = range(5)
 
 
 class QLearner:
+    """Differential Q-learning (Wan, Naik and Sutton, "Learning and Planning in Average-Reward
+    Markov Decision Processes") along one path of the env, from its start and within its time limit.
+
+    A step from s by a, to s' with reward r, has the error r − g + max Q(s') − Q(s, a). Q(s, a)
+    moves by a share of that, and the average reward g by `average_rate` times as much. In an
+    episodic system g stays 0, which is plain Q-learning.
+
+    On the n-th visit to (s, a) the share is h / (h + n − 1), or `learning_rate` if that is more.
+    h is `forgetting`: 1 weighs all visits alike, and more forgets the early ones, whose targets
+    were wrong. Both fade, with the cube of the training left.
+
+    With chance `exploration` it draws an action and holds it, for n steps or more with chance 1/n
+    (Dabney, Ostrovski and Barreto, "Temporally-Extended ε-Greedy Exploration"). Single random
+    steps never build up a long queue, and an agent that has not learnt to clear one is sooner or
+    later stuck with it for ever.
+    """
+
     network: Network | None = None
 
     def __init__(self, task: Task, settings: TabularSettings, seed: int, log: Any) -> None:
@@ -36,7 +54,7 @@ class QLearner:
         self._state: Arrays = {
             "visits": np.zeros(self._values.shape),
             "average": np.zeros(1),
-            "place": np.array([0, self._tables.start, 0]),
+            "place": np.array([0, self._tables.start, 0, 0, 0]),
             "streams": new_streams(np.random.default_rng(seed), 1),
         }
 
@@ -50,12 +68,13 @@ class QLearner:
         *_, entries = shape_of(tables)
         while self.steps < settings.steps:
             done, count = self.steps / settings.steps, min(stage, settings.steps - self.steps)
-            first, last = settings.learning_rate
+            fading = (1 - done) ** 3
             earned = _learn(
                 sampler_of(tables), tables.start, self._limit, len(entries),
                 self._values, *self._state.values(),
                 count,
-                last + (first - last) * (1 - done) ** settings.decay,
+                settings.learning_rate * fading,
+                scheduled(settings.forgetting, 1 - fading),
                 scheduled(settings.exploration, done),
                 0.0 if self._episodic else settings.average_rate,
             )  # fmt: skip
@@ -74,7 +93,8 @@ class QLearner:
         """The training goes on exactly as if it had not stopped."""
         if not np.array_equal(weights["states"], self._tables.states):
             raise ValueError("the states differ")
-        if not 0 <= state["place"][STATE] < len(self._values):
+        place, (states, actions) = state["place"], self._values.shape
+        if not (0 <= place[STATE] < states and 0 <= place[HELD_ACTION] < actions):
             raise ValueError("it stopped in an unknown state")
         self._values[:] = weights["values"]
         for name, array in self._state.items():
@@ -85,20 +105,26 @@ class QLearner:
 def _learn(
     env: Sampler, start: int, limit: int, longest: int,
     values: Floats, visits: Floats, average: Floats, place: Ints, streams: Array,
-    count: int, rate: float, exploration: float, average_rate: float,
+    count: int, rate: float, forgetting: float, exploration: float, average_rate: float,
 ) -> float:  # fmt: skip
     """Take `count` steps, learning from each. Return the reward earned."""
     actions = values.shape[1]
     state, age, gain, earned = place[STATE], place[EPISODE_STEPS], average[0], 0.0
+    held, held_for = place[HELD_ACTION], place[HELD_FOR]
     for _ in range(count):
         action = 0
         for other in range(1, actions):
             if values[state, other] > values[state, action]:
                 action = other
-        if uniform(streams, 0) < exploration:
-            action = int(uniform(streams, 0) * actions)
-            while not env.masks[state, action]:
-                action = int(uniform(streams, 0) * actions)
+        if held_for == 0 and uniform(streams, 0) < exploration:
+            held = int(uniform(streams, 0) * actions)
+            while not env.masks[state, held]:
+                held = int(uniform(streams, 0) * actions)
+            held_for = int(min(1 / (1 - uniform(streams, 0)), _LONGEST_HOLD))
+        if held_for > 0:
+            held_for -= 1
+            if env.masks[state, held]:
+                action = held
         move = state * actions + action
         entry = draw_entry(env.cumulative, env.first[move], uniform(streams, 0), longest)
         reward, reached = env.rewards[move], np.int64(env.targets[entry])
@@ -107,15 +133,16 @@ def _learn(
             best = max(best, values[reached, other])
         error = reward - gain + best - values[state, action]
         visits[state, action] += 1
-        size = max(rate, 1 / visits[state, action])
+        size = max(rate, forgetting / (forgetting + visits[state, action] - 1))
         values[state, action] += size * error
         gain += average_rate * size * error
         earned += reward
         state, age = reached, age + 1
         if env.terminal[state] or age >= limit:
-            state, age = start, 0
+            state, age, held_for = start, 0, 0
     place[STEPS] += count
     place[STATE], place[EPISODE_STEPS], average[0] = state, age, gain
+    place[HELD_ACTION], place[HELD_FOR] = held, held_for
     return earned
 
 
