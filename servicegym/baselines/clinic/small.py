@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from servicegym.baselines.clinic.rule import check_limit
-from servicegym.baselines.policy import BatchPolicy, Policy
-from servicegym.common.arrays import Array, Bools, Ints
+from servicegym.baselines.finite import StatePolicy
+from servicegym.baselines.policy import Policy
+from servicegym.common.arrays import Ints
 from servicegym.common.errors import unknown
 from servicegym.envs.clinic import ClinicSmallEnv
 from servicegym.exact.mdp.optimum import optimum
@@ -18,15 +18,6 @@ from servicegym.systems.clinic.small import SmallClinic
 from servicegym.systems.tables import Tables, tabulate
 
 SCORINGS = ("ls", "lcw", "serp", "lerp")
-
-
-class _Policy(BatchPolicy):
-    def __init__(self, env: ClinicSmallEnv, decide: Callable[[Ints], Ints], **parameters: Any):
-        super().__init__(env.masks_of, **parameters)
-        self._states_of, self._decide = env.states_of, decide
-
-    def act(self, observations: Array, masks: Bools | None, generator: np.random.Generator) -> Ints:
-        return self._decide(self._states_of(observations))
 
 
 def baselines(env: ClinicSmallEnv) -> dict[str, Callable[..., Policy]]:
@@ -57,7 +48,9 @@ def _choose(
 
 
 def _never_idle(rule: str, env: ClinicSmallEnv) -> Policy:
-    return _Policy(env, partial(_choose, env.system, rule, False, [math.inf] * env.system.stations))
+    return StatePolicy(
+        env, partial(_choose, env.system, rule, False, [math.inf] * env.system.stations)
+    )
 
 
 def _overtaking(
@@ -79,7 +72,7 @@ def _overtaking(
     else:
         raise ValueError(f"thresholds={thresholds!r}: must list {clinic.stations}, one a station")
     shown = [limit if limit < math.inf else None for limit in limits]
-    return _Policy(env, partial(_choose, clinic, rule, kanban, limits), rule=rule, thresholds=shown)
+    return StatePolicy(env, partial(_choose, clinic, rule, kanban, limits), thresholds=shown)
 
 
 def _tuned(clinic: SmallClinic, rule: str, kanban: bool) -> list[float]:
@@ -107,7 +100,7 @@ def _best_without_idling(env: ClinicSmallEnv) -> Policy:
     """The optimum of the same clinic with passing forbidden."""
     tables = tabulate(env.system.replace(idling=False))
     actions = (tables.rows == optimum(tables, Criterion()).policy[:, None]) & tables.masks
-    return _Policy(env, partial(_look_up, env.system, tables, actions.argmax(axis=1)))
+    return StatePolicy(env, partial(_look_up, env.system, tables, actions.argmax(axis=1)))
 
 
 def _look_up(clinic: SmallClinic, tables: Tables, actions: Ints, states: Ints) -> Ints:

@@ -46,6 +46,16 @@ def _tuned(described: str, rule: str, idling: str, overtaking: bool, hold: float
     return _Search(Clinic.model_validate_json(described), rule, idling, overtaking, hold).run()
 
 
+def _effort(clinic: Clinic) -> float:
+    """What a day takes to simulate, in visits. Each costs more the more customers are waiting."""
+    floor = next(Rule(clinic, "lcw").play(tuning_days(clinic, 1)))
+    customers = floor.customers[: floor.day["customers"][0]]
+    waiting = customers["waited"].sum() / max(floor.day["now"][0], 1)
+    present = (customers["since"] - customers["arrival"]).sum() / max(floor.day["now"][0], 1)
+    visits = clinic.arrivals.mean * sum(station.share for station in clinic.stations.values())
+    return float(100 + visits * max(1, (waiting + present) / 30))
+
+
 class _Search:
     """From no idling, make the best change to one number, found by successive halving; repeat."""
 
@@ -54,8 +64,7 @@ class _Search:
     ) -> None:
         self._clinic, self._kind = clinic, (rule, idling, overtaking)
         stations = clinic.stations.values()
-        # A day has overheads worth about 100 visits.
-        self._visits = 100 + clinic.arrivals.mean * sum(station.share for station in stations)
+        self._visits = _effort(clinic)
         self._days = tuning_days(clinic, int(min(DAYS, MAX_VISITS / 40 / self._visits + 2)))
         self._servers = min(len(each.opens) for each in stations) if idling == "normalised" else 1
         # Multiples of recheck_minutes, at which the env asks again.
@@ -72,7 +81,9 @@ class _Search:
         costs, failures = self._play(best, self._days), 0
         while failures < 2 and self._spent < MAX_VISITS:
             changes = list(dict.fromkeys(each for each in self._changes(best) if each != best))
-            affordable = generator.permutation(len(changes))[: int(MAX_VISITS / 2 / self._visits)]
+            affordable = generator.permutation(len(changes))[
+                : int(MAX_VISITS / 2 / self._visits) + 1
+            ]
             order = generator.permutation(len(self._days))
             days = [self._days[i] for i in order]
             winner, new_costs = self._race([changes[i] for i in affordable], days)

@@ -1,5 +1,6 @@
 """Recorded visits, read from a CSV or .xlsx file."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from servicegym.systems.clinic.floor import Day
 
 EARLIEST = 120
 """How many minutes before `opens_at` a clock time may be. Earlier is likelier a lost "PM"."""
+
+_WEEKDAY = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)(s|r|rs|(s|nes|rs|ur)?day)?")
 
 
 @dataclass
@@ -31,12 +34,12 @@ def read_days(path: str | Path, clinic: Clinic) -> list[Day]:
     _, clock_times = sheet.rows[0].minutes("arrival")
     days: dict[str, dict[str, _Customer]] = {}
     for row in sheet.rows:
-        customers = days.setdefault(fold(row.text("day")) if "day" in sheet.columns else "", {})
+        customers = days.setdefault(_key(row.text("day")) if "day" in sheet.columns else "", {})
         name, station = row.text("customer"), row.name("station", names)
         arrival, minutes = _arrival(row, clock_times, opening), row.number("minutes", least=0)
         if max(arrival, minutes) > MAX_MINUTES:
             raise row.error(f"{max(arrival, minutes):g} minutes: must be at most {MAX_MINUTES:,}")
-        customer = customers.setdefault(fold(name), _Customer(arrival, row.line))
+        customer = customers.setdefault(_key(name), _Customer(arrival, row.line))
         advice = "" if "day" in sheet.columns else "; for several days, add a column named day"
         if abs(arrival - customer.arrival) > 1e-6:
             raise row.error(
@@ -52,6 +55,14 @@ def read_days(path: str | Path, clinic: Clinic) -> list[Day]:
                 f"day{advice or '; model one site at a time'}"
             )
     return [_day(list(customers.values()), names) for customers in days.values()]
+
+
+def _key(label: str) -> str:
+    """One form for the ways of writing a customer or a day: 01 and 1.0, or Mon and Monday."""
+    if whole := re.fullmatch(r"0*([0-9]+)(?:[.,]0+)?", label):
+        return whole[1]
+    weekday = _WEEKDAY.fullmatch(fold(label))
+    return weekday[1] if weekday else fold(label)
 
 
 def _arrival(row: Row, clock_times: bool, opening: float | None) -> float:
