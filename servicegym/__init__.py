@@ -10,6 +10,7 @@ from servicegym.envs.registration import register_envs
 
 if TYPE_CHECKING:
     from servicegym.envs.lookup import register
+    from servicegym.exact.factory.schedule import schedule
     from servicegym.exact.qbd import steady_state
     from servicegym.exact.staffing import staff
     from servicegym.scoring.api import baseline, compare, evaluate, solve
@@ -34,6 +35,7 @@ __all__ = [
     "loss_map",
     "plot_policies",
     "register",
+    "schedule",
     "solve",
     "staff",
     "steady_state",
@@ -42,6 +44,7 @@ __all__ = [
 
 _MODULES = {
     "envs.lookup": ("register",),
+    "exact.factory.schedule": ("schedule",),
     "exact.qbd": ("steady_state",),
     "exact.staffing": ("staff",),
     "scoring.api": ("baseline", "compare", "evaluate", "solve"),

@@ -24,7 +24,7 @@ Point = tuple[int, ...]
 class StatePolicy(StochasticPolicy):
     """A rule over states, whichever way the env shows them. Forbidden actions are replaced."""
 
-    def __init__(self, env: FiniteEnv, rule: Rule, **parameters: Any) -> None:
+    def __init__(self, env: FiniteEnv, rule: Rule, /, **parameters: Any) -> None:
         super().__init__(env.masks_of, **parameters)
         self._env, self._rule = env, rule
 
@@ -58,12 +58,12 @@ def tune(
     rule: Callable[..., Array],
     given: Mapping[str, Sequence[int] | None],
     ranges: Mapping[str, Sequence[range]],
-    starts: Callable[[], Iterable[Point]],
+    starts: Callable[[], Iterable[Iterable[Point]]],
 ) -> dict[str, Point]:
     """Fill in the parameters that are not `given` with those that earn most, by pattern search.
 
     `rule(states, **parameters)` takes each parameter as a tuple of whole numbers, one from each
-    of its `ranges`. `starts` lists points to search from, with all those numbers end to end.
+    of its `ranges`. `starts` gives groups of points for `climb`, with those numbers end to end.
     """
     fixed = {name: tuple(value) for name, value in given.items() if value is not None}
     if len(fixed) == len(ranges):
@@ -92,8 +92,10 @@ def tune(
     return named(tables.derived(("tuned", repr(spans)), search))
 
 
-def climb(score: Callable[[Point], float], starts: Iterable[Point], spans: list[range]) -> Point:
-    """The best point found by pattern search from the three best `starts`.
+def climb(
+    score: Callable[[Point], float], starts: Iterable[Iterable[Point]], spans: list[range]
+) -> Point:
+    """The best point found by pattern search, from the best of each group of `starts`.
 
     It ends where no step of 1, in one coordinate or in two, does better.
     """
@@ -126,14 +128,17 @@ def climb(score: Callable[[Point], float], starts: Iterable[Point], spans: list[
     units = np.eye(len(spans), dtype=int)
     single = [sign * unit for unit in units for sign in (1, -1)]
     double = [a + b for a, b in itertools.combinations(single, 2) if (a + b).any()]
-    promising = sorted(dict.fromkeys(map(clipped, starts)), key=scored, reverse=True)[:3]
-    peaks = [settle(settle(start, single), single + double) for start in promising]
-    return max(peaks, key=scored)
+    # The first coordinate moves last, so that groups which differ in it each find their own peak.
+    firsts = dict.fromkeys(max(map(clipped, group), key=scored) for group in starts)
+    peaks = dict.fromkeys(settle(first, single[2:]) for first in firsts)
+    promising = sorted(peaks, key=scored, reverse=True)[:3]
+    return max((settle(settle(p, single), single + double) for p in promising), key=scored)
 
 
 def spread(span: range, count: int) -> list[int]:
     """Up to `count` values across a range, closer together at its low end."""
     steps = np.geomspace(1, len(span), count).round().astype(int)
+    steps = np.minimum(np.maximum(steps, np.arange(1, count + 1)), len(span))
     return [span[step - 1] for step in np.unique(steps)]
 
 

@@ -21,7 +21,7 @@ Masker: TypeAlias = Callable[[Array], Bools | None]
 class BatchPolicy(ABC):
     """A policy without memory. `masks_of` is the method of that name of the env it acts in."""
 
-    def __init__(self, masks_of: Masker, **parameters: Any) -> None:
+    def __init__(self, masks_of: Masker, /, **parameters: Any) -> None:
         self.masks_of = masks_of
         self.parameters = parameters
         self._generator = np.random.default_rng()

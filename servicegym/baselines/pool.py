@@ -1,7 +1,6 @@
 """Staffing rules for the overworked pool."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -23,8 +22,8 @@ def fixed(env: OverworkPoolEnv, *, servers: int | None = None) -> StatePolicy:
     levels = _levels(env.system)
     given = None if servers is None else [whole_number("servers", servers, levels[0], levels[-1])]
 
-    def starts() -> Iterator[Point]:
-        return ((level,) for level in levels[:: -max(1, len(levels) // 40)])
+    def starts() -> list[list[Point]]:
+        return [[(level,)] for level in levels[:: -max(1, len(levels) // 40)]]
 
     chosen = tune(env, _towards, {"servers": given}, {"servers": [levels]}, starts)
     return StatePolicy(env, partial(_towards, **chosen), servers=chosen["servers"][0])
@@ -57,8 +56,9 @@ def hysteresis(
     }
     ranges = {"call_in": [range(-idle[-1], queue.stop)], "send_home": [range(-idle[-1], 0)]}
 
-    def starts() -> Iterator[Point]:
-        return itertools.product(spread(queue, 6), [-spare for spare in spread(idle, 6)])
+    def starts() -> list[list[Point]]:
+        calls = [-2, *spread(queue, 5)]
+        return [[(call, -spare) for spare in spread(idle, 5)] for call in calls]
 
     chosen = tune(env, _between, given, ranges, starts)
     shown = {name: value for name, (value,) in chosen.items()}

@@ -5,7 +5,7 @@ are seen on arrival, `priority` is the class that is taken first.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -30,9 +30,10 @@ def single_threshold(
     """Work on every job for the same number of `periods`."""
     spans = _period_spans(env.system)
 
-    def starts() -> Iterator[Point]:
-        every = [spread(span, 60 if len(spans) == 1 else 6) for span in spans]
-        return itertools.product(*every, *_priority_spans(env.system))
+    def starts() -> Iterator[Iterable[Point]]:
+        first, *others = [spread(span, 60 if len(spans) == 1 else 6) for span in spans]
+        for periods in first:
+            yield itertools.product([periods], *others, *_priority_spans(env.system))
 
     rule = partial(_choose_alike, env.system)
     return _tuned(env, rule, {"periods": periods}, priority, {"periods": spans}, starts)
@@ -50,14 +51,15 @@ def double_threshold(
     spans = _period_spans(env.system)
     crowds = range(1, int(env.dynamics.high[0]) + 1)
 
-    def starts() -> Iterator[Point]:
+    def starts() -> Iterator[Iterable[Point]]:
         single = single_threshold(env).parameters
         usual = np.atleast_1d(single["periods"])
         first = [single["priority"]] if "priority" in single else []
-        for crowd in spread(crowds, 12 if len(spans) == 1 else 5):
-            for less, more in ((1, 1), (1, 1.3), (0.75, 1.5), (0.5, 2), (0.5, 4)):
-                shorter, longer = (np.ceil(usual * by).astype(int).tolist() for by in (less, more))
-                yield (*[crowd] * len(spans), *shorter, *longer, *first)
+        factors = (1, 1), (1, 1.3), (0.75, 1.5), (0.5, 1), (0.5, 2), (0.5, 4), (2, 1)
+        times = [np.ceil(np.outer(pair, usual)).astype(int).ravel().tolist() for pair in factors]
+        # Near capacity the best rule differs, since arrivals there are lost.
+        for crowd in [*spread(crowds, 14 if len(spans) == 1 else 4), *crowds[-3:-1]]:
+            yield [(*[crowd] * len(spans), *both, *first) for both in times]
 
     given = {"jobs": jobs, "short": short, "long": long}
     ranges = {"jobs": [crowds] * len(spans), "short": spans, "long": spans}
@@ -84,7 +86,7 @@ def _tuned(
     thresholds: dict[str, PerClass],
     priority: int | None,
     ranges: dict[str, list[range]],
-    starts: Callable[[], Iterator[Point]],
+    starts: Callable[[], Iterator[Iterable[Point]]],
 ) -> StatePolicy:
     classes, priorities = len(env.system.works), _priority_spans(env.system)
     given = {name: _per_class(name, value, classes) for name, value in thresholds.items()}

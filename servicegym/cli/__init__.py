@@ -5,8 +5,8 @@ no Numba, torch or matplotlib.
 """
 
 import importlib
-import importlib.util
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -36,8 +36,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _name, _module in _COMMANDS.items():
-    if importlib.util.find_spec(f"{__name__}.{_module}"):
-        app.command(_name)(importlib.import_module(f"{__name__}.{_module}").command)
+    app.command(_name)(importlib.import_module(f"{__name__}.{_module}").command)
 
 
 def _print_version(asked: bool) -> None:
@@ -59,13 +58,18 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit: 2 after a user's mistake, 130 after Ctrl-C."""
     try:
-        app(arguments, prog_name="servicegym")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            app(arguments, prog_name="servicegym")
     except SystemExit as stop:
         if stop.code == 130:
             note("Interrupted. Results already written are intact.")
         raise
     except (ValueError, MissingExtraError, NotConvergedError) as error:
         note(f"error: {error}")
+        sys.exit(2)
+    except MemoryError:
+        note("error: out of memory; try a smaller system")
         sys.exit(2)
     except OSError as error:
         note(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")

@@ -1,5 +1,7 @@
 """`servicegym evaluate`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Annotated
 
@@ -39,9 +41,11 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Score one policy: its value, its gap from the optimum, and the field's metrics."""
+    from servicegym.baselines.catalogue import baseline_names
     from servicegym.envs.lookup import env_id, make
     from servicegym.scoring.api import evaluate
     from servicegym.scoring.losses import loss_map
+    from servicegym.scoring.subject import subject_of
     from servicegym.studies.sweeps.policies import load_policy
 
     name = policy or policy_flag
@@ -51,8 +55,9 @@ def command(
         raise ValueError("--worst takes no --horizon")
     parameters = options.parameters(settings, config)
     made = make(env, parameters)
-    with progress("Scoring"):
-        loaded, states = load_policy(name), []
+    reserved = baseline_names(subject_of(made).env)
+    with progress("Scoring"), _blaming(name):
+        loaded, states = load_policy(name, reserved), []
         if worst:
             states = loss_map(made, loaded, discount=discount, stochastic=stochastic).worst(worst)
         score = evaluate(
@@ -76,3 +81,16 @@ def command(
     print_metrics(score.metrics)
     if states:
         say("\n" + "\n".join(states))
+
+
+@contextmanager
+def _blaming(policy: str) -> Iterator[None]:
+    """Turn an exception in the user's own function into a message with its line."""
+    from servicegym.studies.sweeps.policies import describe_error, file_of
+
+    try:
+        yield
+    except Exception as error:
+        if file_of(policy) is None or isinstance(error, OSError):
+            raise
+        raise ValueError(describe_error(error, file_of(policy))) from None

@@ -31,6 +31,7 @@ Episodes = Annotated[int | None, typer.Option("--episodes", help="How many episo
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of the random numbers.")]
 
 _WORDS = {"none": None, "true": True, "false": False}
+_FILE_ENDINGS = (".csv", ".toml", ".tsv", ".txt", ".xlsx")
 
 
 def parameters(settings: list[str] | None, config: Path | None = None) -> dict[str, Any]:
@@ -39,7 +40,9 @@ def parameters(settings: list[str] | None, config: Path | None = None) -> dict[s
     if config is not None:
         from servicegym.common.toml import read_toml
 
-        values = read_toml(config)
+        values = {name: _beside(config, value) for name, value in read_toml(config).items()}
+        if not values:
+            raise ValueError(f"{config} sets no parameter")
     for setting in settings or []:
         name, equals, text = setting.partition("=")
         if not equals or not name.strip():
@@ -58,7 +61,7 @@ def parse_value(text: str) -> Any:
             return json.loads(text.replace("(", "[").replace(")", "]"))
         except (ValueError, RecursionError):
             raise ValueError(f"{text[:60]!r}: must be a list such as [1, 2]") from None
-    if "," in text:
+    if "," in text and not _is_file_name(text):
         return [parse_value(part) for part in text.split(",")]
     for number in (int, float, _fraction):
         try:
@@ -66,6 +69,17 @@ def parse_value(text: str) -> Any:
         except (ValueError, ZeroDivisionError):
             continue
     return text
+
+
+def _is_file_name(value: Any) -> bool:
+    return isinstance(value, str) and value.lower().endswith(_FILE_ENDINGS)
+
+
+def _beside(config: Path, value: Any) -> Any:
+    """A file that a config file names is looked for beside it."""
+    if isinstance(value, list):
+        return [_beside(config, item) for item in value]
+    return str(config.parent / value) if _is_file_name(value) else value
 
 
 def _fraction(text: str) -> float:

@@ -56,8 +56,15 @@ def print_table(rows: Sequence[Mapping[str, Any]], title: str | None = None) -> 
 
 
 def print_metrics(metrics: Mapping[str, float]) -> None:
-    if metrics:
-        print_table([{"metric": name, "value": value} for name, value in metrics.items()])
+    """Print each metric, with the half-width of its interval if `NAME_ci` gives one."""
+    rows = [
+        {"metric": name, "value": value}
+        | ({"± (95%)": metrics[f"{name}_ci"]} if f"{name}_ci" in metrics else {})
+        for name, value in metrics.items()
+        if not (name.endswith("_ci") and name.removesuffix("_ci") in metrics)
+    ]
+    if rows:
+        print_table(rows)
 
 
 @contextmanager

@@ -104,7 +104,8 @@ def _describe(model: type[BaseModel], problem: Mapping[str, Any]) -> str:
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if not path:
         return str(reason)
-    if isinstance(problem["input"], Mapping):
+    names_its_file = isinstance(problem["input"], str) and reason.startswith(problem["input"])
+    if names_its_file or isinstance(problem["input"], Mapping):
         return f"{_place(path)}: {reason}"
     return f"{_place(path)}={reprlib.repr(problem['input'])}: {reason}"
 

@@ -107,7 +107,7 @@ def compare(
     scores, parameters = {}, {}
     best = judge.solve() if judge.solvable else None
     if best is not None:
-        scores["optimum" if best.kind == "exact" else "bound"] = _own_score(judge, best)
+        scores["optimum" if best.kind == "exact" else "bound"] = own_score(judge, best)
     for name, policy in [*zip(names, names, strict=True), *(policies or {}).items()]:
         player = player_of(subject, policy, stochastic)
         scores[name] = judge.score(player)
@@ -128,7 +128,8 @@ def judge_of(subject: Subject, settings: Settings) -> Judge:
     return kind(subject, settings)
 
 
-def _own_score(judge: Judge, best: Solution) -> Score:
+def own_score(judge: Judge, best: Solution) -> Score:
+    """The optimum or the bound, as a row of a table."""
     if best.policy is None:
         return Score(best.value, 0.0, best.stderr, "simulation" if best.stderr else "exact", {})
     metrics = judge.score(Player(best.policy, raw=True)).metrics

@@ -15,9 +15,10 @@ import numpy as np
 
 from servicegym.baselines.catalogue import build_baseline
 from servicegym.common.files import to_json
+from servicegym.common.text import printable
 from servicegym.envs.lookup import make
 from servicegym.exact.mdp.policy_value import Criterion
-from servicegym.scoring.api import _own_score, judge_of
+from servicegym.scoring.api import judge_of, own_score
 from servicegym.scoring.judge import Judge, Settings
 from servicegym.scoring.players import player_of
 from servicegym.scoring.subject import subject_of
@@ -25,6 +26,8 @@ from servicegym.studies.sweeps import training
 from servicegym.studies.sweeps.jobs import LOSS_PICTURE, POLICY_PICTURE, Job, Outcome, short_name
 from servicegym.studies.sweeps.plan import digest_of_files, require_tables
 from servicegym.studies.sweeps.policies import describe_error, file_of, load_policy
+
+_LONGEST_ERROR = 2_000
 
 # Jobs share the process's random generators, working directory and CPU clock.
 _ONE_AT_A_TIME = threading.Lock()
@@ -40,7 +43,8 @@ def run_job(job: Job) -> Outcome:
             results, files = _results(job)
             return Outcome(job.row(**json.loads(to_json(results))), files)
         except (Exception, SystemExit) as error:
-            return Outcome(job.row(error=describe_error(error, file_of(job.policy))))
+            message = printable(describe_error(error, file_of(job.policy)))
+            return Outcome(job.row(error=message[:_LONGEST_ERROR]))
 
 
 def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
@@ -51,7 +55,7 @@ def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
     results: dict[str, Any] = {"gap_from": "optimum" if best.kind == "exact" else "bound"}
     files: dict[str, bytes] = {}
     if job.kind == "optimum":
-        return results | asdict(_own_score(judge, best)), files
+        return results | asdict(own_score(judge, best)), files
     if job.kind == "trained":
         trained = training.train(job)
         policy, files = trained.policy, trained.files

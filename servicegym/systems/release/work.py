@@ -29,6 +29,8 @@ def _read_points(value: Any) -> Any:
         points.append((row.number("time", least=0), row.number("value", least=0)))
         if len(points) > 1 and points[-1][0] <= points[-2][0]:
             raise row.error("each time must be later than the one before")
+    if not any(height > 0 for _, height in points):
+        raise ValueError(f"{value}: no row has a value above 0")
     return points
 
 
