@@ -38,6 +38,7 @@ class Agent(BatchPolicy):
         steps: How many steps of the env it learnt from.
         seed: The seed of that training.
         settings: The algorithm's settings.
+        wrappers: The names of the wrappers that it was trained behind.
         curve: Dicts of `steps`, `value` and `gap`, if `train` was asked for a curve.
     """
 
@@ -46,6 +47,7 @@ class Agent(BatchPolicy):
         self._record, self._arrays, self._env = record, arrays, env
         self.algo, self.steps, self.seed = record.algo, record.steps, record.seed
         self.settings: dict[str, Any] = plain(record.settings)
+        self.wrappers = record.env.wrappers
         self.curve = [point.model_dump() for point in record.curve]
         self._rule: Rule
         if record.network is None:

@@ -12,6 +12,7 @@ from stable_baselines3 import A2C, DQN, PPO, SAC
 from servicegym.agents.storage import Arrays, Network, Space, under
 from servicegym.common.arrays import Array
 from servicegym.envs.base import ServiceEnv
+from servicegym.envs.clinic import ClinicEnv
 from servicegym.envs.finite import FiniteEnv
 from servicegym.scoring.sb3 import ModelPolicy
 
@@ -23,10 +24,10 @@ MODELS: dict[str, Any] = {
     "sac": SAC,
 }
 
-POLICIES = {"clinic": ("maskable_ppo", "servicegym.agents.clinic:ClinicPolicy")}
-"""Beside "mlp", the only classes that settings or a saved agent can name, each with the
-algorithm it is for. Its classmethod `arguments_for(env)` gives what its constructor needs to know
-of the env, as plain numbers and lists."""
+POLICIES = {"clinic": ("servicegym.agents.clinic:ClinicPolicy", "maskable_ppo", ClinicEnv)}
+"""Beside "mlp", the only classes that settings or a saved agent can name, each with the algorithm
+and the env that it is for. Its classmethod `arguments_for(env)` gives what its constructor needs
+to know of the env, as plain numbers and lists."""
 
 CLIP, EPSILON = 10.0, 1e-8  # of scaled observations, as in VecNormalize
 
@@ -36,10 +37,20 @@ _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 def policy_class(algo: str, policy: str) -> Any:
     if policy == "mlp":
         return MODELS[algo].policy_aliases["MlpPolicy"]
-    needs, entry = POLICIES[policy]
+    entry, needs, _ = POLICIES[policy]
     if algo != needs:
         raise ValueError(f"policy={policy!r} is for {needs}, not {algo}")
     return load_env_creator(entry)
+
+
+def arguments_for(policy: str, env: ServiceEnv) -> dict[str, Any]:
+    if policy == "mlp":
+        return {}
+    entry, _, needs = POLICIES[policy]
+    if not isinstance(env, needs):
+        raise ValueError(f"policy={policy!r} is for {needs.__name__.removesuffix('Env')} only")
+    build: Any = load_env_creator(entry)
+    return dict(build.arguments_for(env))
 
 
 def policy_kwargs(network: Network) -> dict[str, Any]:

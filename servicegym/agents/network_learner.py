@@ -23,7 +23,7 @@ from servicegym.agents.settings import (
 from servicegym.agents.storage import Arrays, Network, prefixed, under
 from servicegym.agents.task import Task
 from servicegym.agents.vec_env import vec_env_of
-from servicegym.common.errors import TooLargeError
+from servicegym.common.errors import NotConvergedError, TooLargeError
 from servicegym.envs.finite import FiniteEnv
 
 MAX_BUFFER_BYTES = 3 * 2**30
@@ -31,6 +31,7 @@ MAX_BUFFER_BYTES = 3 * 2**30
 
 _REPLAYED = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 _LOGS = 200  # in one training, at most
+_CENTRE_MEMORY = 2_000  # steps of the vector env
 
 
 @contextmanager
@@ -60,11 +61,12 @@ class NetworkLearner:
         self, task: Task, algo: str, settings: NetworkSettings, seed: int, log: Logger | None
     ) -> None:
         self._settings, self._seed = settings, seed
+        self._share_done = 0.0  # as a rollout begins, so that the last one is learnt from too
         env = task.env
         indexed = isinstance(env, FiniteEnv) and env.indexed and not task.wrapper_names
         copies = vec_env_of(task.showing_variables() if indexed else task, settings.envs)
         policy = network.policy_class(algo, settings.policy)
-        arguments = policy.arguments_for(env) if settings.policy != "mlp" else {}
+        arguments = network.arguments_for(settings.policy, env)
         self.network = Network(
             policy=settings.policy,
             net_arch=settings.net_arch,
@@ -91,7 +93,7 @@ class NetworkLearner:
             self.model = network.MODELS[algo](
                 policy,
                 self._scaling,
-                learning_rate=lambda left: scheduled(settings.learning_rate, 1 - max(left, 0)),
+                learning_rate=lambda _: scheduled(settings.learning_rate, self._share_done),
                 policy_kwargs=network.policy_kwargs(self.network),
                 seed=_seed_at(seed, 0),
                 device="cpu",
@@ -110,20 +112,29 @@ class NetworkLearner:
         settings = self._settings
 
         def between_rollouts() -> None:
+            self._share_done = self.steps / settings.steps
             if isinstance(settings, OnPolicySettings):
-                self.model.ent_coef = scheduled(settings.ent_coef, self.steps / settings.steps)
+                self.model.ent_coef = scheduled(settings.ent_coef, self._share_done)
             if self.steps - self._logged_at >= settings.steps / _LOGS:
                 self._log()
             pause()
 
-        if self.steps < settings.steps:
+        if self.steps >= settings.steps:
+            return
+        try:
             self.model.learn(
                 settings.steps - self.steps,
                 _BetweenRollouts(between_rollouts),
                 log_interval=None,
                 reset_num_timesteps=False,
             )
-            self._log()
+        finally:  # torch's own errors do not name this cause
+            if not all(weights.isfinite().all() for weights in self.model.policy.parameters()):
+                raise NotConvergedError(
+                    f"the network's weights are no longer finite after {self.steps:,} steps; lower "
+                    "the setting learning_rate, or look for rewards or observations that are not"
+                )
+        self._log()
 
     def weights(self) -> Arrays:
         arrays = prefixed("policy", _arrays(self.model.policy.state_dict()))
@@ -220,9 +231,6 @@ class _Rewards(VecEnvWrapper):
             )
             rewards = rewards - float(statistic.mean)
         return observations, rewards, dones, infos
-
-
-_CENTRE_MEMORY = 2_000  # steps of the vector env
 
 
 class _BetweenRollouts(BaseCallback):

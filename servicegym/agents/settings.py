@@ -1,11 +1,9 @@
-"""Each algorithm's settings, and each env's tuned values for them.
+"""Each algorithm's settings.
 
 A field's default serves any env that has no value of its own in defaults/<Name>.toml. Where
 Stable-Baselines3 has a name for a setting, it is used.
 """
 
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
@@ -19,12 +17,8 @@ from servicegym.common.parameters import (
     PositiveCount,
     Share,
 )
-from servicegym.common.toml import read_toml
-from servicegym.envs.base import ServiceEnv
 
-DEFAULTS = Path(__file__).parent / "defaults"
-
-MAX_ENVS = 65_536
+MAX_ENVS = MAX_BATCH = 65_536
 MAX_LAYERS, MAX_WIDTH = 8, 4_096
 
 
@@ -113,7 +107,7 @@ class OffPolicySettings(NetworkSettings):
     gamma: Share = 0.99
     buffer_size: PositiveCount = 200_000
     learning_starts: Count = 2_000
-    batch_size: PositiveCount = 256
+    batch_size: Annotated[PositiveCount, Field(le=MAX_BATCH)] = 256
     train_freq: PositiveCount = 1
     gradient_steps: PositiveCount = 1
     n_steps: PositiveCount = 1
@@ -146,21 +140,3 @@ ALGORITHMS: dict[str, type[Settings]] = {
     "dqn": DqnSettings,
     "sac": SacSettings,
 }
-
-
-def tuned(env: ServiceEnv) -> dict[str, Any]:
-    """The env's file: `algo`, and a table for each algorithm. A user's system has none."""
-    for kind in type(env).__mro__:
-        path = DEFAULTS / f"{kind.__name__.removesuffix('Env')}.toml"
-        if kind.__module__.startswith("servicegym.") and path.is_file():
-            return read_toml(path)
-    return {}
-
-
-def settings_for(algo: str, defaults: Mapping[str, Any], asked: Mapping[str, Any]) -> Settings:
-    """MaskablePPO takes PPO's tuned values where it has no table of its own."""
-    table = defaults.get(algo, defaults.get("ppo", {}) if algo == "maskable_ppo" else {})
-    try:
-        return ALGORITHMS[algo](**{**table, **asked})
-    except ValueError as error:
-        raise ValueError(f"the settings of {algo}: {error}") from None

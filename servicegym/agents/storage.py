@@ -7,13 +7,14 @@ replaced in one step. So a folder holds the old agent or the new one, whatever i
 import hashlib
 import io
 import json
+import math
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from servicegym.agents.settings import Activation, Layers, PolicyName
 from servicegym.common.arrays import Array
@@ -26,6 +27,7 @@ RECORD = "agent.json"
 
 MAX_RECORD_BYTES = 16 * 2**20
 MAX_ARRAY_BYTES = 4 * 2**30
+MAX_SPACE_SIZE = 1_000_000
 
 Arrays = dict[str, Array]
 
@@ -37,6 +39,15 @@ class Space(Parameters):
     shape: tuple[PositiveCount, ...] = ()
     low: tuple[float, ...] | None = None
     high: tuple[float, ...] | None = None
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        size = self.n or math.prod(self.shape)
+        if size > MAX_SPACE_SIZE:
+            raise TooLargeError(
+                f"a network takes at most {MAX_SPACE_SIZE:,} inputs or actions, not {size:,}"
+            )
+        return self
 
 
 class Network(Parameters):

@@ -84,7 +84,9 @@ class QLearner:
             pause()
 
     def weights(self) -> Arrays:
-        return {"states": self._tables.states, "values": self._values.copy()}
+        states = self._tables.states
+        smallest = np.min_scalar_type(-1 - int(np.abs(states).max()))
+        return {"states": states.astype(smallest), "values": self._values.copy()}
 
     def state(self) -> Arrays:
         return self._state

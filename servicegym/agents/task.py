@@ -42,6 +42,14 @@ class Task:
         return {key: plain(value) for key, value in given.items() if key != "render_mode"}
 
     @property
+    def changes_observations(self) -> bool:
+        return any(
+            isinstance(wrapper, gym.ObservationWrapper)
+            or wrapper.observation_space != self.env.observation_space
+            for wrapper in self.subject.wrappers
+        )
+
+    @property
     def masks_hold(self) -> bool:
         """Whether `action_masks()` speaks of the actions that the outermost wrapper takes."""
         for wrapper in reversed(self.subject.wrappers):
@@ -55,8 +63,10 @@ class Task:
 
     def copy(self) -> gym.Env[Any, Any]:
         """An env like the user's, that shares no state with it."""
-        env = self.subject.wrap(copy.deepcopy(self.env))
-        return wrappers.TimeLimit(env, self.time_limit) if self.time_limit else env
+        env: gym.Env[Any, Any] = copy.deepcopy(self.env)
+        if self.time_limit and not self.env.episodic:  # or else the subject has that wrapper
+            env = wrappers.TimeLimit(env, self.time_limit)
+        return self.subject.wrap(env)
 
     def showing_variables(self) -> "Task":
         """The same finite system, observed through its variables and not its index."""

@@ -1,4 +1,4 @@
-"""`train`: choosing the algorithm, and what goes on around any learner."""
+"""`train`: what goes on around any learner, from checkpoints to the curve."""
 
 import json
 import time
@@ -7,20 +7,18 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Protocol
 
-import gymnasium as gym
-
 from servicegym import __version__
 from servicegym.agents import storage
 from servicegym.agents.agent import Agent
+from servicegym.agents.choice import choose
 from servicegym.agents.curve import Curve
 from servicegym.agents.extra import torch_module
-from servicegym.agents.settings import ALGORITHMS, Settings, TabularSettings, settings_for, tuned
+from servicegym.agents.settings import Settings, TabularSettings
 from servicegym.agents.storage import Arrays, Network, Record, Trained
 from servicegym.agents.tabular import QLearner
 from servicegym.agents.task import Task, task_of
 from servicegym.common.checks import whole_number
-from servicegym.common.errors import unknown
-from servicegym.common.parameters import LARGEST, plain
+from servicegym.common.parameters import plain
 from servicegym.envs.finite import FiniteEnv
 
 CHECKPOINT_SECONDS = 30.0
@@ -75,15 +73,7 @@ def train(
         progress: Called now and then with the steps done and the steps in all.
     """
     task = task_of(env)
-    defaults = tuned(task.env)
-    algo = _algorithm(task, algo, defaults.get("algo"))
-    if not isinstance(settings, Mapping | None):
-        raise ValueError(f"settings={settings!r}: must be a dict, such as {{'steps': 1000}}")
-    asked = dict(settings or {})
-    if steps is not None:
-        whole = int(steps) if isinstance(steps, float) and steps.is_integer() else steps
-        asked["steps"] = whole_number("steps", whole, 1, int(LARGEST))
-    chosen = settings_for(algo, defaults, asked)
+    algo, chosen = choose(task, algo, steps, settings)
     seed = whole_number("seed", seed, 0)
     points = whole_number("curve", curve, 0, MAX_CURVE_POINTS)
     with ExitStack() as stack:
@@ -173,36 +163,6 @@ class _Run:
                 folder, f"its arrays do not fit this training ({error})"
             ) from None
         self._curve.points = [point.model_dump() for point in saved.curve]
-
-
-def _algorithm(task: Task, asked: str | None, best: str | None) -> str:
-    """The algorithm asked for, or else the first that suits the env."""
-    if asked is None:
-        usable = (a for a in (best, "tabular", "maskable_ppo") if a and not _unsuited(task, a))
-        return next(usable, "ppo")
-    spellings = {name.replace("_", ""): name for name in ALGORITHMS}
-    algo = spellings.get(str(asked).lower().replace("_", "").replace("-", ""))
-    if algo is None:
-        raise ValueError(unknown("algorithm", asked, ALGORITHMS))
-    reason = _unsuited(task, algo)
-    if reason:
-        others = ", ".join(name for name in ALGORITHMS if not _unsuited(task, name))
-        raise ValueError(f"algo={asked!r} does not suit this env: {reason}. Use one of {others}")
-    return algo
-
-
-def _unsuited(task: Task, algo: str) -> str | None:
-    outermost = task.subject.wrappers[-1] if task.subject.wrappers else task.env
-    discrete = isinstance(outermost.action_space, gym.spaces.Discrete)
-    if algo == "tabular":
-        return task.why_not_tabular()
-    if algo == "sac" and discrete:
-        return "it needs continuous actions"
-    if algo in ("maskable_ppo", "dqn") and not discrete:
-        return "it needs discrete actions"
-    if algo == "maskable_ppo" and not task.masks_hold:
-        return "a wrapper changes the actions, and gives no action_masks() for them"
-    return None
 
 
 def _record(

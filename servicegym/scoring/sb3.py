@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import gymnasium as gym
@@ -57,6 +58,11 @@ def model_policy(
     if normalise is None and hasattr(model, "get_vec_normalize_env"):
         scaling = model.get_vec_normalize_env()
         normalise = scaling.normalize_obs if scaling else None
+        if scaling is None and shown is env and _was_shown_scaled(model):
+            raise ValueError(
+                "the model was trained behind VecNormalize, whose statistics it no longer has; "
+                "pass VecNormalize.load(...) as the env, or give that to the model's load(env=...)"
+            )
     if shown is env:
         _warn_of_training_wrappers(model)
     if hasattr(getattr(model, "policy", model), "lstm_actor"):
@@ -83,8 +89,7 @@ class ModelPolicy(BatchPolicy):
             return self._predict(observations, masks, deterministic=True)
         if masks is not None:
             return sample(self.probabilities(observations, masks), generator)
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(int(generator.integers(2**63)))
+        with _drawing_from(generator):
             return self._predict(observations, masks, deterministic=False)
 
     def probabilities(self, observations: Array, masks: Bools) -> Floats:
@@ -118,6 +123,7 @@ class RecurrentModel:
 
     def __init__(self, model: Any, normalise: Normalise | None, stochastic: bool) -> None:
         self._model, self._normalise, self.stochastic = model, normalise, stochastic
+        self._generator = np.random.default_rng(0)
         self.reset()
 
     def reset(self) -> None:
@@ -125,10 +131,27 @@ class RecurrentModel:
 
     def __call__(self, observation: Any) -> Any:
         scaled = self._normalise(observation) if self._normalise else observation
-        action, self._hidden = self._model.predict(
-            scaled, state=self._hidden, deterministic=not self.stochastic
-        )
+        with _drawing_from(self._generator) if self.stochastic else nullcontext():
+            action, self._hidden = self._model.predict(
+                scaled, state=self._hidden, deterministic=not self.stochastic
+            )
         return action
+
+
+@contextmanager
+def _drawing_from(generator: np.random.Generator) -> Iterator[None]:
+    """Seed torch for one block, and leave its generator as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(generator.integers(2**63)))
+        yield
+
+
+def _was_shown_scaled(model: Any) -> bool:
+    """A model keeps its last observations, also in its zip file. Scaled ones leave the space."""
+    last, space = getattr(model, "_last_obs", None), model.observation_space
+    if last is None or not isinstance(space, gym.spaces.Box):
+        return False
+    return bool(((last < space.low) | (last > space.high)).any())
 
 
 def _warn_of_training_wrappers(model: Any) -> None:

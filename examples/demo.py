@@ -1,0 +1,46 @@
+"""Train a PPO agent, and see exactly how far it is from optimal. `make demo` runs this.
+
+One server works on a job whose value grows with the time spent on it, while other jobs wait at a
+cost. In each period the server keeps working, or releases the job.
+"""
+
+import argparse
+
+import gymnasium as gym
+from rich.console import Console
+from rich.progress import Progress
+
+import servicegym as sg
+from servicegym import agents
+from servicegym.common.files import output_folder
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--steps", type=int, help="steps to train for (default: the tuned number)")
+parser.add_argument("--seed", type=int, default=0)
+arguments = parser.parse_args()
+
+env = gym.make("servicegym/DiscretionaryRelease-v0")
+
+best = sg.solve(env)
+print(f"No policy earns more than {best.value:.4f} per unit of time in {env.spec.id}.\n")
+
+# The agent learns from the env's steps alone. It never sees the solution.
+with Progress(console=Console(stderr=True)) as bar:
+    task = bar.add_task("Training PPO", total=None)
+    agent = agents.train(
+        env,
+        algo="ppo",
+        steps=arguments.steps,
+        seed=arguments.seed,
+        progress=lambda done, total: bar.update(task, completed=done, total=total),
+    )
+
+# Every value in this table is exact: it comes from the policy's stationary law, not from samples.
+print(sg.compare(env, {"PPO": agent}))
+
+folder = output_folder(None, "demo", [])
+agent.save(folder)
+policies = {name: name for name in ("fixed_time", "single_threshold", "double_threshold")}
+sg.plot_policies(env, policies | {"PPO": agent}).savefig(folder / "policies.png", dpi=120)
+print(f"\nThe policies are drawn side by side in {folder / 'policies.png'}.")
+print(f"To see where the agent loses: servicegym evaluate DiscretionaryRelease {folder} --worst 5")
