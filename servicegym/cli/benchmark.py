@@ -52,36 +52,47 @@ def command(
 ) -> None:
     """Score policies beside the optimum, over envs, parameter grids and seeds."""
     from servicegym.studies.sweeps.plan import plan
-    from servicegym.studies.sweeps.store import open_store
+    from servicegym.studies.sweeps.store import Store, open_store
 
     if seeds is not None and seed:
         raise ValueError("give --seeds or --seed, not both")
     if workers is not None and cluster is not None:
         raise ValueError("--workers counts local processes; with --cluster, leave it out")
-    parameters, axes = options.parameters(settings, config), options.parameters(grid)
-    if both := sorted(options.parameters(settings).keys() & axes.keys()):
-        raise ValueError(f"{both[0]} is in both --set and --grid; give it once")
+    parameters, axes = options.parameters(settings, config), _axes(grid or [], settings)
     if suite and (parameters or axes or episodes is not None):
         raise ValueError("a suite fixes its own parameters and episodes, so that scores compare")
-    asked = {"policies": _split(policy), "seeds": seed or seeds, "steps": steps}
-    asked["episodes"] = episodes
     if not envs and not suite:
-        if (
-            parameters
-            or axes
-            or any(asked.values())
-            or not (out and (out / "results.json").exists())
-        ):
+        asks_for_work = any((parameters, axes, policy, seeds, seed, steps, episodes))
+        if out is None or asks_for_work or not Store(out).exists:
             raise ValueError(f"name what to run. {_ENVS} Or pass --suite standard.")
-        _conclude(open_store(out, overwrite), None, as_json)
+        _conclude(Store(out), None, as_json)
         return
-    jobs = plan(_sweep(envs or [], suite).overridden(parameters, axes, **asked))
+    sweep = _sweep(envs or [], suite).overridden(
+        parameters,
+        axes,
+        policies=_split(policy),
+        seeds=seed or seeds,
+        steps=steps,
+        episodes=episodes,
+    )
+    jobs = plan(sweep)
     if out is None and workers is None and cluster is None and _is_one_table(jobs):
         _one_table(jobs, as_json)
         return
     store = open_store(out, overwrite)
     _run(jobs, store, workers, cluster, overwrite)
     _conclude(store, jobs, as_json)
+
+
+def _axes(grid: list[str], settings: list[str] | None) -> dict[str, Any]:
+    axes, fixed = {}, options.parameters(settings)
+    for text in grid:
+        ((name, whole),) = options.parameters([text]).items()
+        if name in axes or name in fixed:
+            raise ValueError(f"{name} is given twice in --set and --grid; give it once")
+        values = text.partition("=")[2].split(",")
+        axes[name] = whole if isinstance(whole, list) else list(map(options.parse_value, values))
+    return axes
 
 
 def _split(policies: list[str] | None) -> list[str] | None:
@@ -132,9 +143,9 @@ def _run(
     from servicegym.studies.sweeps.run import outcomes, unfinished
     from servicegym.studies.sweeps.workers import dask_cluster, local_processes
 
-    replaced = {job.series for job in jobs} if overwrite else set()
     with local_processes(count) if cluster is None else dask_cluster(cluster, note) as runner:
-        earlier = store.begin(replaced)
+        rows = store.merge(replaced=jobs if overwrite else ())
+        earlier = [] if overwrite else rows
         left = unfinished(jobs, earlier)
         if len(left) < len(jobs):
             note(f"{len(jobs) - len(left):,} of {len(jobs):,} jobs are finished already.")

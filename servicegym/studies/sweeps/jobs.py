@@ -164,4 +164,4 @@ def in_words(parameters: dict[str, Any]) -> str:
 
 def short_name(policy: str) -> str:
     """For a picture: the end of a long path says most."""
-    return policy if len(policy) <= 20 else "…" + policy[-19:]
+    return policy if len(policy) < 20 else "…" + policy[-14:]

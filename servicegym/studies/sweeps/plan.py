@@ -2,15 +2,12 @@
 
 import hashlib
 import itertools
-import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from servicegym.baselines.catalogue import baseline_names
 from servicegym.common.errors import unknown
-from servicegym.common.files import to_json
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.lookup import env_id, make
@@ -50,7 +47,8 @@ def plan(sweep: Sweep) -> list[Job]:
     for (block, env), sample, kinds in zip(pairs, samples, chosen, strict=True):
         episodes = block.episodes or sweep.episodes
         for parameters in block.points():
-            case, files = Case(env, parameters, block.label), digest_of_files(parameters)
+            case = Case(env, parameters, block.label)
+            files = digest_of_files(case)
             if isinstance(sample, FiniteEnv) and len(pictured) < MAX_PICTURED_CASES:
                 pictured.add(case.key)
             for policy, kind in kinds.items():
@@ -118,7 +116,6 @@ def _sample(env: str, block: Block) -> ServiceEnv:
         except ValueError as error:
             refusals.append(type(error)(f"{Case(env, {}).name}: {error}"))
         else:
-            _require_finite_numbers(block)
             return sample
     raise refusals[0]
 
@@ -129,17 +126,11 @@ def require_tables(env: ServiceEnv) -> None:
         _ = env.tables
 
 
-def _require_finite_numbers(block: Block) -> None:
-    """A row could not record infinity or NaN."""
-    for name, values in (block.set | block.grid).items():
-        if digest(values) != digest(json.loads(to_json(values))):
-            raise ValueError(f"{name}={values!r}: must hold finite numbers only")
-
-
-def digest_of_files(parameters: dict[str, Any]) -> str:
-    """Of the files that parameters name, such as a clinic's description."""
+def digest_of_files(case: Case) -> str:
+    """Of the files that it names, such as a clinic's description or a user's own system."""
+    texts = [each for each in case.parameters.values() if isinstance(each, str)]
     # Unlike Path.is_file, this takes text that is too long to be a path.
-    files = filter(os.path.isfile, (each for each in parameters.values() if isinstance(each, str)))
+    files = filter(os.path.isfile, [*texts, case.env.rpartition(":")[0]])
     return digest(sorted(_contents(Path(file)) for file in files))
 
 

@@ -5,10 +5,11 @@ merged into results.json. So at any moment the two together hold all the finishe
 """
 
 import json
+import os
 import re
 import shutil
-from collections.abc import Collection, Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from pydantic import ValidationError
 from servicegym.common.decoding import read_bytes
 from servicegym.common.files import output_folder, to_json, write_bytes
 from servicegym.envs.registration import ENVS
-from servicegym.studies.sweeps.jobs import Outcome, Row
+from servicegym.studies.sweeps.jobs import Job, Outcome, Row
 
 FORMAT, VERSION = "servicegym-results", 1
 MAX_BYTES = 500_000_000
@@ -34,41 +35,37 @@ class Store:
     def exists(self) -> bool:
         return self._results.exists()
 
-    def begin(self, replaced: Collection[tuple[str, str]]) -> list[Row]:
-        """Make the folder ours, and give its rows, less those of the `replaced` series."""
-        rows = self.merge()
-        kept = [row for row in rows if row.series not in replaced]
-        if len(kept) < len(rows):
-            _write_rows(self._results, kept)
-        for row in rows:
-            if row.series in replaced:
-                shutil.rmtree(self.files_of(row), ignore_errors=True)
-        return kept
-
     def add(self, outcome: Outcome) -> None:
         """The row comes last, so that a job with a row has all its files."""
-        for name, content in outcome.files.items():
-            write_bytes(self.files_of(outcome.row) / name, content)
-        _write_rows(self._finished / f"{outcome.row.key}.json", [outcome.row])
+        with _alone_in(self.folder):
+            for name, content in outcome.files.items():
+                write_bytes(self.files_of(outcome.row) / name, content)
+            _write_rows(self._finished / f"{outcome.row.key}.json", [outcome.row])
 
-    def merge(self) -> list[Row]:
-        unmerged = self._unmerged()
-        rows = self._read(unmerged)
-        _write_rows(self._results, rows)
-        for file in unmerged:
-            file.unlink(missing_ok=True)
-        with suppress(OSError):
-            self._finished.rmdir()
-        return rows
+    def merge(self, replaced: Sequence[Job] = ()) -> list[Row]:
+        """Every row, once those that the `replaced` jobs would repeat or contradict are gone."""
+        keys, inputs = {job.key for job in replaced}, {job.series: job.inputs for job in replaced}
+        with _alone_in(self.folder):
+            unmerged = sorted(self._finished.glob("[!.]*.json"))
+            kept: list[Row] = []
+            dropped: list[Row] = []
+            for row in self._read(unmerged):
+                stale = row.key in keys or inputs.get(row.series, row.inputs) != row.inputs
+                (dropped if stale else kept).append(row)
+            _write_rows(self._results, kept)
+            for file in unmerged:
+                file.unlink()
+            for row in dropped:
+                shutil.rmtree(self.files_of(row), ignore_errors=True)
+            with suppress(OSError):
+                self._finished.rmdir()
+        return kept
 
     def files_of(self, row: Row) -> Path:
         """The folder of a job's pictures and agent."""
         words = (re.sub(r"\W+", "_", each, flags=re.ASCII) for each in (row.case.name, row.policy))
         name = "-".join(word[-40:] for word in words)
         return self.folder / "jobs" / f"{name}-seed{row.seed}-{row.key}"
-
-    def _unmerged(self) -> list[Path]:
-        return sorted(self._finished.glob("[!.]*.json"))
 
     def _read(self, unmerged: list[Path]) -> list[Row]:
         rows = []
@@ -148,3 +145,17 @@ def _sortable(value: Any) -> tuple[int, Any]:
 
 def _write_rows(path: Path, rows: Iterable[Row]) -> None:
     write_bytes(path, (to_json(document_of(rows), indent=1) + "\n").encode())
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """Keep other sweeps out of the folder for a moment, where the system has such locks."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            handle = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, handle)
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield

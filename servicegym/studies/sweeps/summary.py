@@ -40,7 +40,7 @@ class Series:
     @property
     def middle(self) -> Row:
         """The row of the median seed; of two, the worse."""
-        return sorted(self.rows, key=lambda row: row.value or 0)[(len(self.rows) - 1) // 2]
+        return sorted(self.rows, key=lambda row: row.gap or 0)[len(self.rows) // 2]
 
     def median(self, field: str) -> float | None:
         return _median(getattr(row, field) for row in self.rows)
@@ -192,8 +192,9 @@ def _literal(text: str) -> str:
     return re.sub(r"[\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", line)
 
 
-def _rank(series: Series) -> tuple[bool, float]:
-    return series.rows[0].kind != "optimum", -(series.median("value") or 0)
+def _rank(series: Series) -> tuple[bool, float, float]:
+    gap, value = series.median("gap") or 0, series.median("value") or 0
+    return series.rows[0].kind != "optimum", gap, -value
 
 
 def _median(figures: Iterable[float | None]) -> float | None:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,7 @@ from pydantic import BeforeValidator, Field, JsonValue, field_validator
 from servicegym.common.errors import TooLargeError
 from servicegym.common.parameters import Count, Parameters, PositiveCount
 from servicegym.common.toml import read_toml
+from servicegym.studies.sweeps.policies import file_of
 
 MAX_JOBS = 100_000
 
@@ -101,7 +103,18 @@ class Sweep(Parameters):
 
 
 def read_sweep(path: str | Path) -> Sweep:
-    return Sweep.from_file(path, read_toml(path))
+    """A file or folder that it names is looked for beside it first."""
+    return Sweep.from_file(path, _beside(Path(path).parent, read_toml(path)))
+
+
+def _beside(folder: Path, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {k: item if k == "label" else _beside(folder, item) for k, item in value.items()}
+    if isinstance(value, list):
+        return [_beside(folder, item) for item in value]
+    if not isinstance(value, str) or folder == Path() or not set(value) & {".", "/"}:
+        return value
+    return str(folder / value) if os.path.lexists(folder / (file_of(value) or value)) else value
 
 
 def _leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

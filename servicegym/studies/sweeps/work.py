@@ -49,7 +49,7 @@ def run_job(job: Job) -> Outcome:
 
 def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
     case = job.case
-    files_named = digest_of_files(case.parameters)
+    files_named = digest_of_files(case)
     judge = _judge(case.env, json.dumps(case.parameters), files_named, job.episodes, job.seed)
     subject, best = judge.subject, judge.solve()
     results: dict[str, Any] = {"gap_from": "optimum" if best.kind == "exact" else "bound"}

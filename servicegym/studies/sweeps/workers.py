@@ -1,6 +1,7 @@
 """Where jobs run: in local processes, or on a Dask cluster."""
 
 import signal
+import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -32,7 +33,10 @@ def local_processes(count: int | None) -> Iterator[Runner]:
     count = cpu_count() if count is None else whole_number("workers", count, 1, MAX_WORKERS)
     processes = [_Process() for _ in range(count)]
     try:
-        yield lambda jobs: _share_out(jobs, processes)
+        with warnings.catch_warnings():
+            # joblib replaces a process that has grown, as one does on loading torch.
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+            yield lambda jobs: _share_out(jobs, processes)
     finally:
         for process in processes:
             process.stop()
@@ -85,9 +89,11 @@ def _share_out(jobs: Sequence[Job], processes: list[_Process]) -> Generator[Outc
         for future in wait(running, return_when=FIRST_COMPLETED).done:
             process, job = running.pop(future)
             free.appendleft(process)
-            if isinstance(future.exception(), BrokenExecutor):
+            if isinstance(error := future.exception(), BrokenExecutor):
                 process.stop()
-                yield Outcome(job.row(error=_DIED))
+                # A worker that could not even load the job leaves its traceback as the cause.
+                cause = str(error.__cause__ or "").strip('"\n').rpartition("\n")[2]
+                yield Outcome(job.row(error=cause or _DIED))
             else:
                 yield future.result()
 
@@ -99,6 +105,8 @@ def dask_cluster(address: str, tell: Callable[[str], None]) -> Iterator[Runner]:
         from distributed import Client
     except ImportError:
         raise MissingExtraError.of("cluster", "--cluster") from None
+    if not address.strip():
+        raise ValueError("--cluster needs the address of a Dask scheduler")
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
