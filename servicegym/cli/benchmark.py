@@ -99,7 +99,8 @@ def _split(policies: list[str] | None) -> list[str] | None:
     """At commas, unless the whole is a path."""
     names = []
     for text in policies or []:
-        is_path = any(map(os.path.exists, (text, text.rpartition(":")[0])))
+        file, _, function = text.rpartition(":")
+        is_path = any(map(os.path.exists, (text, file if function.isidentifier() else "")))
         names += [text] if is_path else [name.strip() for name in text.split(",")]
     return names or None
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
-from matplotlib.ticker import EngFormatter, FuncFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator
 
 from servicegym.common.files import write_bytes, write_csv
 from servicegym.common.plotting import COLOURS, GREY, label, new_figure, to_png
@@ -130,11 +130,17 @@ def _learning_curves(table: Table, trained: list[Series]) -> bytes:
     if gaps:
         axes.set_yscale("log")
         low, high = axes.get_ylim()
-        axes.set_ylim(min(low, high / 10), high)  # at least one labelled tick
+        axes.set_ylim(min(low, high / 10), high)  # room for a few ticks
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{100 * gap:g}%"))
         axes.tick_params(axis="y", which="minor", labelleft=False)
+    lengths = [row.curve[-1].steps for each in trained for row in each.rows if row.curve]
+    if max(lengths) > 10 * min(lengths):
+        axes.set_xscale("log")
+    else:
+        axes.set_xlim(left=0)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.set(xlabel="training steps", ylabel="gap" if gaps else "value", xlim=0)
+    axes.set(xlabel="training steps", ylabel="gap" if gaps else "value")
     figure.legend(loc="outside right upper", frameon=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from servicegym.baselines.catalogue import build_baseline
+from servicegym.common.errors import NotConvergedError
 from servicegym.common.files import to_json
 from servicegym.common.text import printable
 from servicegym.envs.lookup import make
@@ -85,11 +86,14 @@ def _draw(env: Any, name: str, policy: Any) -> tuple[list[str], dict[str, bytes]
     from servicegym.scoring.losses import loss_map
     from servicegym.scoring.pictures import plot_policies
 
+    worst: list[str] = []
+    pictures = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        pictures = {POLICY_PICTURE: to_png(plot_policies(env, {short_name(name): policy}))}
         try:
+            pictures[POLICY_PICTURE] = to_png(plot_policies(env, {short_name(name): policy}))
             losses = loss_map(env, policy)
-        except ValueError:  # some systems' gaps cannot be split among states
-            return [], pictures
-        return losses.worst(3), pictures | {LOSS_PICTURE: to_png(losses.plot())}
+            pictures[LOSS_PICTURE], worst = to_png(losses.plot()), losses.worst(3)
+        except (ValueError, NotConvergedError) as error:  # no reason to lose the score
+            print(printable(f"A picture of {name} is left out: {error}"), file=sys.stderr)
+    return worst, pictures

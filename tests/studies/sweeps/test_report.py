@@ -50,6 +50,14 @@ def test_one_seed_gives_an_interval_across_episodes():
     assert table.cells()[0]["gap"] == "50.00% ± 10.00%"
 
 
+def test_a_gap_that_cannot_be_split_costs_only_its_loss_map(cli, ran):
+    free = "--set", "holding_costs=0", "--set", "overflow_cost=0"
+    run = cli("benchmark", "LearningServer", *free, "--policy", "lqf", "--out", "out")
+    assert run.status == 0
+    assert "the optimum is 0" in run.err
+    assert [file.name for file in Path("out/jobs").glob("*/*")] == ["policy.png"]
+
+
 @pytest.fixture
 def report(cli, ran):
     Path("$\\bad$ &amp;.py").write_text(
