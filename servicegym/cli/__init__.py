@@ -5,6 +5,7 @@ no Numba, torch or matplotlib.
 """
 
 import importlib
+import io
 import sys
 import warnings
 from typing import Annotated
@@ -57,6 +58,8 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit: 2 after a user's mistake, 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that lack a character
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")

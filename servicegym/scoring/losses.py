@@ -128,8 +128,8 @@ def _regrets(tables: Tables, criterion: Criterion) -> tuple[Floats, Ints]:
         best = optimum(tables, criterion)
         if best.values is None:
             raise ValueError(
-                f"{tables.dynamics.name} can settle for good in several places, so a loss cannot "
-                "be pinned on single steps; give a discount"
+                f"{tables.dynamics.name} has states that it never or hardly ever leaves, so a loss "
+                "cannot be pinned on single steps; give a discount"
             )
         residuals = row_residuals(tables.mdp, best.values, criterion.discount)
         regrets = residuals[best.policy, None] - residuals[tables.rows]

@@ -18,6 +18,7 @@ from servicegym.common.errors import NotConvergedError
 from servicegym.exact.mdp.bellman import ROUNDING, improve, sweep
 from servicegym.exact.mdp.chain import Chain, Equations, chain_of_rows
 from servicegym.exact.mdp.graph import closed, components, rows_towards
+from servicegym.exact.mdp.occupancy import long_run
 from servicegym.systems.mdp import Mdp
 
 TOLERANCE = 1e-10
@@ -28,6 +29,7 @@ WIDEST = 1e-5
 
 MAX_ITERATIONS = 300
 
+_SUSPECT = 1e-7  # rounding this large, relative to the gain, points to states that trap
 _QUICK_ITERATIONS = 30  # after these, take the exact steps for which convergence is proved
 _FIRST_SWEEPS, _SWEEPS = 70, 10
 _FIRST_EPSILON, _LEAST_EPSILON = 1e-4, 1e-13
@@ -41,7 +43,7 @@ class Optimum:
     lower: float
     upper: float
     policy: Ints  # a row for each state; with a horizon, for each step and state
-    values: Floats | None  # each state's, up to a constant; None if their gains differ
+    values: Floats | None  # each state's, up to a constant; None if the policy can get stuck
 
 
 class _Corrector:
@@ -51,7 +53,7 @@ class _Corrector:
         self.budget, self.tolerance = 0.3, 3e-3
 
     def tighten(self) -> None:
-        self.budget, self.tolerance = 10 * self.budget, self.tolerance / 10
+        self.budget, self.tolerance = min(10 * self.budget, 300), max(self.tolerance / 10, 1e-9)
 
     def solve(
         self, chain: Chain, kill: Floats, residuals: Floats, accuracy: float, relative: bool
@@ -75,41 +77,65 @@ def solve_continuing(
     if guess is None:
         sweep(mdp, values, discount, 0.0, _FIRST_SWEEPS)
     largest_reward = float(np.abs(mdp.rewards).max())
-    corrector, epsilon, anchor = _Corrector(), _FIRST_EPSILON, values
+    corrector, epsilon, anchor, origin = _Corrector(), _FIRST_EPSILON, values, start
     for iteration in range(MAX_ITERATIONS):
-        values = values - values[start]
+        values = values - values[origin]
         best, held, moved = improve(mdp, values, discount, policy)
-        value, lower, upper = held[start], held.min(), best.max()
-        noise = 4 * ROUNDING * (np.abs(values).max() + largest_reward)
-        if upper - lower <= max(TOLERANCE * abs(value), 4 * noise):
-            if noise > max(WIDEST * abs(value), TOLERANCE * largest_reward):
-                break
-            scale = 1 / (1 - discount) if discount < 1 else 1.0
-            figures = (float(scale * each) for each in (value, lower - noise, upper + noise))
-            return Optimum(next(figures), next(figures), next(figures), policy, values)
+        value, lower, upper = float(held[origin]), float(held.min()), float(best.max())
+        noise = 4 * ROUNDING * float(np.abs(values).max() + largest_reward)
+        settled = upper - lower <= max(TOLERANCE * abs(value), 4 * noise)
+        if settled and noise <= max(WIDEST * abs(value), TOLERANCE * largest_reward):
+            steps = 1 / (1 - discount) if discount < 1 else 1.0
+            ends = steps * (lower - noise), steps * (upper + noise)
+            return Optimum(steps * value, *ends, policy, values)
+        if discount == 1 and noise > _SUSPECT * abs(value) and not moved:
+            found = _despite_traps(mdp, start, policy, best, values)
+            if found is not None:
+                return found
+            origin = int(values.argmax())  # the digits are needed among the best states
+            corrector.tighten()
+        if settled and not moved and epsilon == _LEAST_EPSILON:
+            break
+
         quick = iteration < _QUICK_ITERATIONS
         if iteration == _QUICK_ITERATIONS:
             corrector.tighten()
         if iteration:
-            epsilon = max(epsilon * (0.2 if moved else 1e-3), _LEAST_EPSILON)
+            epsilon = max(
+                epsilon * (0.2 if moved else 1e-3 if origin == start else 0.1), _LEAST_EPSILON
+            )
         # With the anchor held still, this is plain policy iteration on a discounted problem.
         if quick or not moved:
             anchor = values
         residuals = held - epsilon * (values - anchor)
-        residuals -= residuals[start]
+        residuals -= residuals[origin]
         chain = chain_of_rows(mdp, policy).discounted(discount)
         kill = np.full(mdp.n_states, 1 - discount + epsilon)
         accuracy = 1e-6 if not quick else 1e-2 if moved > 1e-3 * mdp.n_states else 1e-4
-        values = values + corrector.solve(chain, kill, residuals, accuracy, relative=True)
+        values = values - values[origin]
+        values += corrector.solve(chain, kill, residuals, accuracy, relative=True)
         if quick and moved:
-            values -= values[start]
-            level = improve(mdp, values, discount, policy.copy())[1][start]
+            values -= values[origin]
+            level = improve(mdp, values, discount, policy.copy())[1][origin]
             sweep(mdp, values, discount, level, _SWEEPS)
     raise NotConvergedError(
         f"policy iteration could only place the optimum between {lower:.9g} and {upper:.9g} a "
         "step: some states take too long to leave for floating point. Try a smaller capacity, or "
         "a discount."
     )
+
+
+def _despite_traps(
+    mdp: Mdp, start: int, policy: Ints, best: Floats, values: Floats
+) -> Optimum | None:
+    """Where some states take 1e15 steps to leave, the least residual stays low for ever. The
+    policy's own gain is a lower bound too, and state reduction finds it however slow they are."""
+    gain = float(long_run(chain_of_rows(mdp, policy), start) @ mdp.rewards[policy])
+    upper = float((best + 4 * ROUNDING * (np.abs(values) + np.abs(best))).max())
+    slack = TOLERANCE * abs(gain)
+    if upper - gain > 100 * slack:
+        return None
+    return Optimum(gain, gain - slack, max(upper, gain + slack), policy, None)
 
 
 def solve_episodic(mdp: Mdp, start: int, terminal: Bools, guess: Ints | None = None) -> Optimum:

@@ -124,6 +124,17 @@ def test_endless_reward_and_endless_episodes_are_refused():
         sg.evaluate(env, lambda obs: 0)
 
 
+def test_an_overloaded_pool_that_takes_for_ever_to_empty():
+    """Its servers are never idle, so each head count is all but a trap. The fewest is cheapest."""
+    overloaded = {"arrival_rate": 15, "overworked_rate": 0.25, "recovery_rate": 0.02}
+    sizes = {"min_servers": 17, "max_servers": 21, "capacity": 120, "max_overwork": 4}
+    best = sg.solve(
+        gym.make("servicegym/OverworkPool-v0", waiting_cost=0.25, **overloaded, **sizes)
+    )
+    free_places = 17 * 0.25 / (15 - 17 * 0.25)  # geometric, counted down from capacity
+    assert best.value == pytest.approx(-(17 + 0.25 * (120 - 17 - free_places)), rel=1e-9)
+
+
 def test_an_unconverged_answer_is_never_returned(monkeypatch):
     monkeypatch.setattr(iteration, "MAX_ITERATIONS", 1)
     with pytest.raises(NotConvergedError, match="between"):
