@@ -123,6 +123,11 @@ def test_visits_are_read_by_day_and_sorted_by_arrival(tmp_path):
     np.testing.assert_array_equal(first.minutes[:, [0, 6]], [[np.nan, 6], [2.5, 1]])
 
 
+def test_a_date_column_parts_the_days_too(tmp_path):
+    text = "date,customer,arrival,station,minutes\n2026-03-02,1,0,lab,3\n2026-03-09,2,0,lab,3\n"
+    assert len(visits(tmp_path, text)) == 2
+
+
 def test_other_spellings_of_a_number_or_a_weekday_name_the_same_one(tmp_path):
     rows = "Tue,1,0,lab,3\nTuesday,01,0,xray,3\ntues,1.0,0,echo,3\nTue,10,0,lab,3\n"
     (only,) = visits(tmp_path, f"day,customer,arrival,station,minutes\n{rows}")

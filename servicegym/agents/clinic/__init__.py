@@ -16,7 +16,6 @@ from servicegym.agents.clinic.features import (
     Scales,
     features,
 )
-from servicegym.envs.base import ServiceEnv
 from servicegym.envs.clinic import ClinicEnv
 from servicegym.systems.clinic.view import Layout
 
@@ -31,9 +30,7 @@ class ClinicPolicy(MaskableActorCriticPolicy):
         super().__init__(*args, **kwargs)
 
     @classmethod
-    def arguments_for(cls, env: ServiceEnv) -> dict[str, Any]:
-        if not isinstance(env, ClinicEnv):
-            raise ValueError(f"policy='clinic' is for Clinic-v0, not {env.name}")
+    def arguments_for(cls, env: ClinicEnv) -> dict[str, Any]:
         stations = env.system.stations.values()
         scales = {
             "means": [station.mean for station in stations],

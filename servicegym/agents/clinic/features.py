@@ -1,4 +1,4 @@
-"""The clinic's observations as a network's inputs, in units of the clinic's own sizes and limits."""
+"""The clinic's observations as a network's inputs, in units of its own sizes and limits."""
 
 import math
 from typing import NamedTuple

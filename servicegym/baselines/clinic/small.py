@@ -72,7 +72,9 @@ def _overtaking(
     else:
         raise ValueError(f"thresholds={thresholds!r}: must list {clinic.stations}, one a station")
     shown = [limit if limit < math.inf else None for limit in limits]
-    return StatePolicy(env, partial(_choose, clinic, rule, kanban, limits), thresholds=shown)
+    return StatePolicy(
+        env, partial(_choose, clinic, rule, kanban, limits), rule=rule, thresholds=shown
+    )
 
 
 def _tuned(clinic: SmallClinic, rule: str, kanban: bool) -> list[float]:

@@ -96,13 +96,15 @@ class _Search:
 
     def _changes(self, best: Setting) -> Iterator[Setting]:
         most = self._clinic.arrivals.most
+        # Until someone is stopped no hold is better than another, so the first stop tries several.
+        holds = [best.max_hold] if min(best.thresholds) < math.inf else self._holds[2:5]
         for j, own in enumerate(best.thresholds):
             heads = [most * share for share in _SHARES]
             if own < math.inf:
                 heads += [own * self._servers + side * max(most / 20, 1) for side in (-1, 1)]
             for new in (*(max(round(count), 1) / self._servers for count in heads), math.inf):
                 thresholds = (*best.thresholds[:j], new, *best.thresholds[j + 1 :])
-                yield Setting(thresholds, best.max_hold)
+                yield from (Setting(thresholds, hold) for hold in holds)
         for hold in self._holds:
             yield Setting(best.thresholds, hold)
 

@@ -15,6 +15,7 @@ from servicegym.systems.clinic.floor import Day
 EARLIEST = 120
 """How many minutes before `opens_at` a clock time may be. Earlier is likelier a lost "PM"."""
 
+_DAY_COLUMNS = ("day", "date")
 _WEEKDAY = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)(s|r|rs|(s|nes|rs|ur)?day)?")
 
 
@@ -27,20 +28,21 @@ class _Customer:
 
 def read_days(path: str | Path, clinic: Clinic) -> list[Day]:
     """The days in a table with one row a visit: customer, arrival, station, minutes, maybe day."""
-    sheet = read_sheet(path, ("customer", "arrival", "station", "minutes"), ("day",))
+    sheet = read_sheet(path, ("customer", "arrival", "station", "minutes"), _DAY_COLUMNS)
     if not sheet.rows:
         raise ValueError(f"{sheet.place}: there are no visits under the header")
     names, opening = clinic.names, clinic.opening_clock
     _, clock_times = sheet.rows[0].minutes("arrival")
-    days: dict[str, dict[str, _Customer]] = {}
+    day_columns = [column for column in _DAY_COLUMNS if column in sheet.columns]
+    advice = "" if day_columns else "; for several days, add a column named day"
+    days: dict[tuple[str, ...], dict[str, _Customer]] = {}
     for row in sheet.rows:
-        customers = days.setdefault(_key(row.text("day")) if "day" in sheet.columns else "", {})
+        customers = days.setdefault(tuple(_key(row.text(column)) for column in day_columns), {})
         name, station = row.text("customer"), row.name("station", names)
         arrival, minutes = _arrival(row, clock_times, opening), row.number("minutes", least=0)
         if max(arrival, minutes) > MAX_MINUTES:
             raise row.error(f"{max(arrival, minutes):g} minutes: must be at most {MAX_MINUTES:,}")
         customer = customers.setdefault(_key(name), _Customer(arrival, row.line))
-        advice = "" if "day" in sheet.columns else "; for several days, add a column named day"
         if abs(arrival - customer.arrival) > 1e-6:
             raise row.error(
                 f"customer {quoted(name)} has another arrival in row {customer.line}, and a "
