@@ -40,7 +40,7 @@ print(sg.compare(env, {"PPO": agent}))
 
 folder = output_folder(None, "demo", [])
 agent.save(folder)
-policies = {name: name for name in ("fixed_time", "single_threshold", "double_threshold")}
+policies = {name: name for name in ("single_threshold", "double_threshold")}
 sg.plot_policies(env, policies | {"PPO": agent}).savefig(folder / "policies.png", dpi=120)
 print(f"\nThe policies are drawn side by side in {folder / 'policies.png'}.")
 print(f"To see where the agent loses: servicegym evaluate DiscretionaryRelease {folder} --worst 5")

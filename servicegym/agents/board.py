@@ -1,9 +1,11 @@
 """TensorBoard logs."""
 
+import importlib
 from pathlib import Path
 
-import tensorboard  # noqa: F401  (Stable-Baselines3 would only assert that it is there)
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+
+importlib.import_module("tensorboard")  # Stable-Baselines3 would only assert that it is there
 
 
 def open_log(folder: Path) -> Logger:

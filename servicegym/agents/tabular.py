@@ -1,7 +1,7 @@
 """A compiled Q-learner for finite systems, and the table that it learns. Neither needs torch."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,15 @@ _LONGEST_STAGE = 2_000_000
 _LONGEST_HOLD = 2_000
 
 STEPS, STATE, EPISODE_STEPS, HELD_ACTION, HELD_FOR = range(5)
+
+
+class _Path(NamedTuple):
+    """All that the learner keeps, beside its values."""
+
+    visits: Floats  # (states, actions)
+    average: Floats  # (1,): the estimate of the reward per step
+    place: Ints  # indexed by the constants above
+    streams: Array
 
 
 class QLearner:
@@ -51,16 +60,16 @@ class QLearner:
         self._episodic, self._limit = task.env.episodic, task.time_limit or NEVER
         self._values = np.where(self._tables.masks, 0.0, -np.inf)
         self._values[self._tables.terminal] = 0.0
-        self._state: Arrays = {
-            "visits": np.zeros(self._values.shape),
-            "average": np.zeros(1),
-            "place": np.array([0, self._tables.start, 0, 0, 0]),
-            "streams": new_streams(np.random.default_rng(seed), 1),
-        }
+        self._path = _Path(
+            visits=np.zeros(self._values.shape),
+            average=np.zeros(1),
+            place=np.array([0, self._tables.start, 0, 0, 0]),
+            streams=new_streams(np.random.default_rng(seed), 1),
+        )
 
     @property
     def steps(self) -> int:
-        return int(self._state["place"][STEPS])
+        return int(self._path.place[STEPS])
 
     def learn(self, pause: Callable[[], None]) -> None:
         settings, tables = self._settings, self._tables
@@ -71,8 +80,7 @@ class QLearner:
             fading = (1 - done) ** 3
             earned = _learn(
                 sampler_of(tables), tables.start, self._limit, len(entries),
-                self._values, *self._state.values(),
-                count,
+                self._values, self._path, count,
                 settings.learning_rate * fading,
                 scheduled(settings.forgetting, 1 - fading),
                 scheduled(settings.exploration, done),
@@ -89,7 +97,7 @@ class QLearner:
         return {"states": states.astype(smallest), "values": self._values.copy()}
 
     def state(self) -> Arrays:
-        return self._state
+        return self._path._asdict()
 
     def restore(self, steps: int, weights: Arrays, state: Arrays) -> None:
         """The training goes on exactly as if it had not stopped."""
@@ -99,18 +107,18 @@ class QLearner:
         if not (0 <= place[STATE] < states and 0 <= place[HELD_ACTION] < actions):
             raise ValueError("it stopped in an unknown state")
         self._values[:] = weights["values"]
-        for name, array in self._state.items():
+        for name, array in self.state().items():
             array[:] = state[name]
 
 
 @jit
 def _learn(
     env: Sampler, start: int, limit: int, longest: int,
-    values: Floats, visits: Floats, average: Floats, place: Ints, streams: Array,
-    count: int, rate: float, forgetting: float, exploration: float, average_rate: float,
+    values: Floats, path: _Path, count: int,
+    rate: float, forgetting: float, exploration: float, average_rate: float,
 ) -> float:  # fmt: skip
     """Take `count` steps, learning from each. Return the reward earned."""
-    actions = values.shape[1]
+    actions, (visits, average, place, streams) = values.shape[1], path
     state, age, gain, earned = place[STATE], place[EPISODE_STEPS], average[0], 0.0
     held, held_for = place[HELD_ACTION], place[HELD_FOR]
     for _ in range(count):
@@ -148,11 +156,15 @@ def _learn(
     return earned
 
 
+def no_masks(observations: Array) -> None:
+    """For a rule, to which its agent hands the masks."""
+
+
 class Table(BatchPolicy):
     """In each of the "states", the action with the highest of the "values"."""
 
     def __init__(self, arrays: Arrays) -> None:
-        super().__init__(lambda _: None)
+        super().__init__(no_masks)
         states, values = arrays["states"], arrays["values"]
         if states.ndim != 2 or values.ndim != 2 or len(states) != len(values):
             raise ValueError("there must be a row of values for each state")

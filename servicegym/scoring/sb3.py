@@ -1,4 +1,4 @@
-"""Stable-Baselines3 and sb3-contrib models as policies. Imported on first use, as it loads torch."""
+"""Stable-Baselines3 and sb3-contrib models as policies. It loads torch, so import it late."""
 
 import inspect
 import warnings

@@ -1,0 +1,105 @@
+import subprocess
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import servicegym as sg
+from servicegym import agents
+from servicegym.systems.mdp import Mdp
+from tests.toys import Dense, DenseEpisodic, chain_value, env_of, every_policy
+
+
+def dense_process(seed, states=4):
+    rng = np.random.default_rng(seed)
+    return rng.dirichlet(np.ones(states), size=(states, 2)), rng.normal(size=(states, 2))
+
+
+def actions_of(agent, states):
+    return [agent(np.array([state], dtype=np.float32)) for state in range(states)]
+
+
+@given(st.integers(0, 10**6))
+def test_finds_the_best_average_reward_of_brute_force(seed):
+    P, R = dense_process(seed)
+    agent = agents.train(env_of(Dense, P=P, R=R), steps=400_000, seed=seed)
+    chosen = range(4), actions_of(agent, 4)
+    best = max(chain_value(*policy) for policy in every_policy(P, R))
+    assert agent.algo == "tabular"
+    assert chain_value(P[chosen], R[chosen]) > best - 0.01
+
+
+@given(st.integers(0, 10**6))
+def test_finds_the_best_return_of_brute_force(seed):
+    P, R = dense_process(seed)
+    P = 0.7 * P + 0.3 * np.eye(4)[-1]
+
+    def total(chain, rewards):
+        return np.linalg.solve(np.eye(3) - chain[:3, :3], rewards[:3])[0]
+
+    agent = agents.train(env_of(DenseEpisodic, P=P, R=R), steps=400_000, seed=seed)
+    chosen = range(4), actions_of(agent, 4)
+    assert total(P[chosen], R[chosen]) > max(total(*p) for p in every_policy(P, R)) - 0.03
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "steps", "gap"),
+    [
+        ("DiscretionaryRelease", {}, 50_000_000, 0.01),
+        ("DiscretionaryRelease", {"arrival_rate": 0.3, "capacity": 12}, 20_000_000, 0.01),
+        ("LearningServer", {"buffers": 3}, 20_000_000, 0.01),
+    ],
+)
+def test_comes_close_to_the_optimum(name, parameters, steps, gap):
+    env = gym.make(f"servicegym/{name}-v0", **parameters)
+    assert sg.evaluate(env, agents.train(env, steps=steps)).gap < gap
+
+
+def test_learns_without_the_probabilities_or_the_solution(env, monkeypatch):
+    expected = agents.train(env, steps=50_000)  # which also lays out the env's sampler
+    for hidden in ("probabilities", "rewards", "targets"):
+        monkeypatch.setattr(Mdp, hidden, property(lambda _: pytest.fail("it peeked")))
+    agent = agents.train(env, steps=50_000)
+    states = env.unwrapped.tables.states
+    assert [agent(state) for state in states] == [expected(state) for state in states]
+
+
+def test_takes_only_allowed_actions(env):
+    agent, tables = agents.train(env, steps=10), sg.tables(env)
+    assert all(mask[agent(state)] for state, mask in zip(tables.states, tables.mask, strict=True))
+
+
+def test_acts_under_other_parameters_only_if_it_has_their_states(env):
+    agent = agents.train(env, steps=100_000)
+    assert sg.evaluate(gym.make(env.spec, arrival_rate=0.3), agent).method == "exact"
+    with pytest.raises(ValueError, match=r"capacity=4.*no state \(jobs"):
+        sg.evaluate(gym.make(env.spec, capacity=5), agent)
+    with pytest.raises(ValueError, match="variables or the actions differ"):
+        sg.evaluate("LearningServer", agent)
+    with pytest.raises(ValueError, match="no state"):
+        agent([0.5, 0])
+
+
+def test_works_without_the_extra(tmp_path):
+    script = """
+import sys
+sys.modules.update(torch=None, stable_baselines3=None, sb3_contrib=None, tensorboard=None)
+import servicegym as sg
+from servicegym import agents
+
+agents.train("DiscretionaryRelease", steps=1000, curve=1).save("run")
+print(sg.evaluate("DiscretionaryRelease", agents.load("run")).method)
+for ask in (lambda: agents.train("DiscretionaryRelease", "ppo"), lambda: agents.GapCallback):
+    try:
+        ask()
+    except ImportError as error:
+        print(error)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout.startswith("exact\n"), done.stderr
+    assert done.stdout.count('pip install ".[agents]"') == 2
