@@ -22,6 +22,7 @@ MAX_VISITS = 8_000_000
 
 _HEATS = ((64, 24), (16, 8), (4, 2), (1, 1))  # on 1/this of the days, keep that many changes
 _SHARES = (0.0, 0.15, 0.3, 0.45, 0.6, 0.7)  # thresholds tried, as shares of the most customers
+_MOST_FAILURES = 4  # races that find no clear gain; their first heats are short, and so noisy
 _APART = 0xC11  # a spawn key, which the integer seed of a scored day never has
 
 
@@ -79,7 +80,7 @@ class _Search:
         generator = np.random.default_rng(0)
         best = Setting((math.inf,) * len(self._clinic.stations), self._holds[2])
         costs, failures = self._play(best, self._days), 0
-        while failures < 2 and self._spent < MAX_VISITS:
+        while failures < _MOST_FAILURES and self._spent < MAX_VISITS:
             changes = list(dict.fromkeys(each for each in self._changes(best) if each != best))
             affordable = generator.permutation(len(changes))[
                 : int(MAX_VISITS / 2 / self._visits) + 1
