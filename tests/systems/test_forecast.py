@@ -1,3 +1,6 @@
+import datetime
+
+import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -48,12 +51,30 @@ def test_a_given_interval_settles_gaps_and_single_rows(read):
         (["8:00", "8:30", "9:00", "10:00"], {}, "row 5: .*--interval 30min"),
         (["8:00", "8:30"], {"hours": 1}, "row 3: .*30 minutes after"),
         (["8:00", "8:30"], {"calls": -1}, "row 2: calls"),
+        (["12:00", "12:30", "1:00", "1:30"], {}, "row 4: .*like 13:00 or 1:00 PM"),
+        (["Tue 12:00", "Tue 1:00"], {}, "row 3: .*like 13:00 or 1:00 PM"),
         (["8:00", "soon"], {}, "row 3: start"),
     ],
 )
 def test_refusals(read, starts, options, message):
     with pytest.raises(ValueError, match=message):
         read(starts, **options)
+
+
+def test_the_day_may_have_a_column_of_its_own(tmp_path):
+    text = tmp_path / "week.csv"
+    text.write_text("Day,start,calls\nMonday,9:00,1\n,9:30,2\nTuesday,9:00,3\nTue,9:30,4\n")
+    book = openpyxl.Workbook()
+    book.active.append(["date", "start", "calls"])
+    for day, minute in [(2, 0), (2, 30), (3, 0), (3, 30)]:
+        book.active.append([datetime.date(2026, 3, day), datetime.time(9, minute), 1])
+    book.save(tmp_path / "week.xlsx")
+    for path, last in [(text, "Tue 09:30"), (tmp_path / "week.xlsx", "2026-03-03 09:30")]:
+        forecast = read_forecast(path)
+        assert (forecast.starts, forecast.labels[-1]) == ([0, 0.5, 24, 24.5], last)
+    text.write_text("day,start,calls\nMon,9:00,1\nHoliday,9:00,2\n")
+    with pytest.raises(ValueError, match="row 3: day and start 'Holiday 09:00'"):
+        read_forecast(text)
 
 
 def test_too_many_rows(read):
