@@ -14,7 +14,10 @@ from servicegym.exact import pool_approximations as approximate
 from servicegym.exact.qbd import SteadyState, steady_state
 from servicegym.studies.study import Findings, Study
 
-PAPER = "Delasay, Ingolfsson and Kolfal"
+PAPER = (
+    'Delasay, Ingolfsson and Kolfal, "Modeling Load and Overwork Effects in Queueing Systems with '
+    'Adaptive Service Rates"'
+)
 SERVERS = 35
 MEASURES = ("delay_probability", "mean_wait")
 

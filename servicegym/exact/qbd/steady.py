@@ -96,16 +96,12 @@ class SteadyState:
         phases = rates.max_overwork + 1
         check_size(servers, rates.max_overwork, first_load + len(table))
         if not arrival_rate:
-            self._law, self._beyond, self._decay = (
-                np.eye(phases, 1),
-                np.zeros(phases),
-                np.eye(phases),
-            )
+            self._law, self._beyond = np.eye(phases, 1), np.zeros(phases)
+            self._decay = np.eye(phases)
             self.mean_queue = self.mean_wait = self.mean_busy = 0.0
             self.observed_service_rate = float(rates.service_rate(1, 0, servers))
             return
-        sustained = float(table[-1, min(phases, table.shape[1]) - 1])
-        least = least_stable(arrival_rate, sustained)
+        least = least_stable(arrival_rate, sustained_rate(rates))
         if servers < least:
             raise ValueError(
                 f"servers={servers:,} is unstable: the queue grows without bound; "
