@@ -6,6 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
+from servicegym.common.checks import whole_number
+from servicegym.common.errors import TooLargeError
 from servicegym.common.streams import new_streams
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, check_no_options, raise_reset_needed
@@ -18,6 +20,9 @@ from servicegym.systems.factory.limits import Limit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MAX_NUMBERS = 100_000_000
+"""In the states and actions of all the copies in a vector env."""
 
 
 class ServiceFactoryEnv(ServiceEnv):
@@ -202,8 +207,14 @@ class ServiceFactoryVectorEnv(ServiceVectorEnv):
         render_mode: str | None = None,
         **parameters: Any,
     ) -> None:
-        super().__init__(ServiceFactoryEnv(render_mode, **parameters), num_envs, max_episode_steps)
-        self._states = np.zeros((self.num_envs, self.single.tables.size))
+        single = ServiceFactoryEnv(render_mode, **parameters)
+        most = MAX_NUMBERS // (single.tables.size + len(single.tours))
+        if whole_number("num_envs", num_envs, 1) > most:
+            raise TooLargeError(
+                f"num_envs={num_envs:,}: must be at most {most:,} for this factory; use fewer"
+            )
+        super().__init__(single, num_envs, max_episode_steps)
+        self._states = np.zeros((self.num_envs, single.tables.size))
         self._ledgers: Floats = np.zeros((self.num_envs, LEDGER))
 
     def _restart(self, which: Bools) -> None:

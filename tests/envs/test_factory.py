@@ -155,6 +155,11 @@ def test_the_vector_env_follows_the_single_env():
     assert not (observations[:, :2].any() or rewards.any() or over.any() or infos["penalty"].any())
 
 
+def test_too_many_copies_are_refused():
+    with pytest.raises(TooLargeError, match="num_envs=1,000,000"):
+        gym.make_vec(ID, 10**6)
+
+
 def test_no_action_starts_more_than_the_cap():
     env = make()
     env.reset(seed=0)

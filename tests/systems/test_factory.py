@@ -85,6 +85,11 @@ def test_choices_are_checked():
     assert make_plant(factory, profile="Flatter", starts=" SIX", policy="R1b").policy == "r1b"
 
 
+def test_too_many_deadlines_are_refused():
+    with pytest.raises(TooLargeError, match=r"limits\.deadlines"):
+        load_factory(sample(deadlines=[{"period": 1, "share": 0}] * 201))
+
+
 def test_too_many_tours_are_refused():
     names = [f"S{j}" for j in range(200)]
     factory = sample() | {
@@ -111,7 +116,7 @@ def demand(tmp_path):
         "desk\n30\n0\n0\n20.5\n",
         "note,desk,period\nx,20.5,4\n,30,1\n,0,2\n,0,3\n",
         "Demand\n\nTime; DESK\n12:00 AM;30\n1:00;0\n02:00:00;0\n3:00 am;20,5\nTotal;50,5\n",
-        "time,desk\nTue 00:00,30\nTue 01:00,0\nTue 03:00,20.5\nTue 02:00,0",
+        "start,desk\nTue 00:00,30\nTue 01:00,0\nTue 03:00,20.5\nTue 02:00,0",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
@@ -137,10 +142,11 @@ def test_bad_demand_is_refused_with_the_file_and_the_row(demand, text, message):
         demand(text)
 
 
-def test_a_misspelt_station_is_not_read_as_no_demand(tmp_path):
+@pytest.mark.parametrize("header", ["sortng", "Station sorting", "sorting (units an hour)"])
+def test_a_misspelt_station_is_not_read_as_no_demand(tmp_path, header):
     factory = one_desk()
     factory["stations"]["sorting"] = {}
     factory["workers"]["clerk"]["rate"]["sorting"] = 5
-    (tmp_path / "demand.csv").write_text("desk,sortng\n" + "1,2\n" * 4)
+    (tmp_path / "demand.csv").write_text(f"desk,{header}\n" + "1,2\n" * 4)
     with pytest.raises(ValueError, match="did you mean 'sorting'"):
         read_demand(tmp_path / "demand.csv", load_factory(factory))

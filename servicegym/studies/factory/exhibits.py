@@ -16,7 +16,7 @@ from servicegym.systems.factory.description import Factory, load_factory
 from servicegym.systems.factory.feasibility import feasibility_test, free_flow
 from servicegym.systems.factory.plant import make_plant
 
-PAPER = "Berman, Larson and Pinker, Scheduling Workforce and Workflow in a Service Factory"
+PAPER = 'Berman, Larson and Pinker, "Scheduling Workforce and Workflow in a Service Factory"'
 RULES = ("r0", "r1", "r2", "r3")
 EXHIBITS = {
     ("peaked", "four"): 7,

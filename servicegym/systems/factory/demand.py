@@ -1,6 +1,8 @@
 """A factory's demand, read from a table."""
 
 import difflib
+import itertools
+import re
 from pathlib import Path, PurePath
 
 import numpy as np
@@ -11,7 +13,7 @@ from servicegym.common.sheets import Row, Sheet, read_sheet
 from servicegym.common.text import fold, quoted
 from servicegym.systems.factory.description import Factory
 
-_CLOCKS = ("period", "time")
+_CLOCKS = ("period", "time", "start")
 _DAY = 24 * 60
 
 
@@ -19,7 +21,8 @@ def read_demand(path: str | PurePath, factory: Factory) -> Floats:
     """The units that arrive, (periods, stations), from a CSV or .xlsx file.
 
     The table has a row for each period, and a column for each station at which work arrives.
-    A `period` column (from 1) or a `time` column places the rows; otherwise they are in order.
+    A `period` column (from 1) or a `time` or `start` column places the rows; otherwise they are
+    in order.
     """
     folded = {fold(name) for name in factory.stations}
     clocks = [name for name in _CLOCKS if name not in folded]
@@ -33,8 +36,8 @@ def read_demand(path: str | PurePath, factory: Factory) -> Floats:
     clock = next((name for name in clocks if name in sheet.columns), None)
     if clock == "period":
         periods = [_period(row, factory) for row in sheet.rows]
-    elif clock == "time":
-        periods = _periods_by_time(sheet, factory)
+    elif clock is not None:
+        periods = _periods_by_time(sheet, clock, factory)
     else:
         periods = list(range(factory.periods))
     demand = np.zeros((factory.periods, len(factory.stations)))
@@ -52,7 +55,7 @@ def read_demand(path: str | PurePath, factory: Factory) -> Floats:
 
 
 def _station_columns(sheet: Sheet, factory: Factory) -> dict[int, str]:
-    """The stations that have a column. Other columns are ignored, unless they look misspelt."""
+    """The stations that have a column. Other columns are ignored, unless they seem to name one."""
     columns = {j: name for j, name in enumerate(factory.stations) if name in sheet.columns}
     if not columns:
         raise ValueError(
@@ -62,13 +65,21 @@ def _station_columns(sheet: Sheet, factory: Factory) -> dict[int, str]:
     absent = {fold(name): name for name in factory.stations if name not in sheet.columns}
     known = {fold(name) for name in sheet.columns}
     for cell in sheet.header:
-        if fold(cell) not in known:
-            for near in difflib.get_close_matches(fold(cell), absent, n=1, cutoff=0.75):
-                raise ValueError(
-                    f"{sheet.place}: the column {quoted(cell)} is no station "
-                    f"(did you mean {absent[near]!r}?); rename or remove it"
-                )
+        if fold(cell) not in known and (near := _resembled(cell, absent)):
+            raise ValueError(
+                f"{sheet.place}: the column {quoted(cell)} is no station "
+                f"(did you mean {near!r}?); rename or remove it"
+            )
     return columns
+
+
+def _resembled(cell: str, names: dict[str, str]) -> str | None:
+    """The name, of those by folded form, that `cell` misspells or holds among its words."""
+    words = re.findall(r"[^\W_]+", cell[:200])
+    spans = itertools.combinations(range(len(words) + 1), 2)
+    phrases = [fold(" ".join(words[first:end])) for first, end in spans if end - first <= 5]
+    near = [*phrases, *difflib.get_close_matches(fold(cell[:200]), names, n=1, cutoff=0.75)]
+    return next((names[key] for key in near if key in names), None)
 
 
 def _period(row: Row, factory: Factory) -> int:
@@ -78,9 +89,9 @@ def _period(row: Row, factory: Factory) -> int:
     return int(number) - 1
 
 
-def _periods_by_time(sheet: Sheet, factory: Factory) -> list[int]:
+def _periods_by_time(sheet: Sheet, column: str, factory: Factory) -> list[int]:
     """Period 1 starts at midnight of the earliest day."""
-    moments = [row.moment("time") for row in sheet.rows]
+    moments = [row.moment(column) for row in sheet.rows]
     midnight = min(moment.minutes for moment in moments) // _DAY * _DAY
     length, periods = 60 * factory.period_hours, []
     for row, moment in zip(sheet.rows, moments, strict=True):

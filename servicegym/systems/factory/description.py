@@ -21,6 +21,7 @@ SAMPLE = Path(__file__).parents[2] / "data" / "factory.toml"
 MAX_PERIODS = 10_080
 MAX_STATIONS = 200
 MAX_STATION_PERIODS = 200_000
+MAX_DEADLINES = 200
 ROUNDING = 1e-9
 
 
@@ -127,6 +128,11 @@ class Factory(Parameters):
         return self
 
     def _check_size(self) -> None:
+        if len(self.limits.deadlines) > MAX_DEADLINES:
+            raise TooLargeError(
+                f"limits.deadlines: has {len(self.limits.deadlines):,}: must have at most "
+                f"{MAX_DEADLINES}; keep those that matter"
+            )
         stations = len(self.stations)
         for what, size, most in (
             ("periods", self.periods, MAX_PERIODS),
