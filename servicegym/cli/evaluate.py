@@ -8,8 +8,7 @@ from typing import Annotated
 import typer
 
 from servicegym.cli import options
-from servicegym.cli.output import print_json, print_metrics, progress, say
-from servicegym.common.text import percent, shown
+from servicegym.cli.output import print_json, print_score, progress, say
 
 _POLICY = "A baseline's name, a saved agent's folder, or my_file.py:function."
 
@@ -75,10 +74,7 @@ def command(
         asked = {"env": env_id(env), "parameters": parameters, "policy": name}
         print_json(asked | asdict(score) | ({"worst": states} if worst else {}))
         return
-    value = shown(score.value) + (f" ± {score.stderr:.2g}" if score.stderr else "")
-    gap = percent(score.gap) + (f" ± {percent(score.gap_stderr)}" if score.gap_stderr else "")
-    say(f"{name} in {env_id(env)}: value {value}, gap {gap or 'unknown'} ({score.method})\n")
-    print_metrics(score.metrics)
+    print_score(f"{name} in {env_id(env)}", score)
     if states:
         say("\n" + "\n".join(states))
 

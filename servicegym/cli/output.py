@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -13,6 +13,9 @@ from rich.table import Table
 from rich.text import Text
 
 from servicegym.common.text import printable, shown
+
+if TYPE_CHECKING:
+    from servicegym.scoring.results import Score
 
 WIDTH_OF_A_PIPE = 200
 
@@ -53,6 +56,14 @@ def print_table(rows: Sequence[Mapping[str, Any]], title: str | None = None) -> 
     if title:
         console().print(printable(title), style="bold", soft_wrap=True)
     console().print(table)
+
+
+def print_score(title: str, score: "Score") -> None:
+    from servicegym.scoring.results import value_and_gap
+
+    value, gap = value_and_gap(score)
+    say(f"{title}: value {value}, gap {gap or 'unknown'} ({score.method})\n")
+    print_metrics(score.metrics)
 
 
 def print_metrics(metrics: Mapping[str, float]) -> None:

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from servicegym.cli import options
-from servicegym.cli.output import note, print_json, print_metrics, print_table, progress, say
-from servicegym.common.text import percent, shown
+from servicegym.cli.output import note, print_json, print_score, print_table, progress, say
+from servicegym.common.text import percent
 
 _ALGO = "tabular, ppo, maskable_ppo, a2c, dqn or sac. Default: the best we know for the env."
 _STEPS = "Steps of the env to learn from, such as 2e6. Default: the tuned number."
@@ -81,10 +81,7 @@ def command(
     if agent.curve:
         print_table([point | {"gap": percent(point["gap"])} for point in agent.curve])
         say()
-    value = shown(score.value) + (f" ± {score.stderr:.2g}" if score.stderr else "")
-    gap = percent(score.gap) + (f" ± {percent(score.gap_stderr)}" if score.gap_stderr else "")
-    say(f"{algo} in {env_id(env)}: value {value}, gap {gap or 'unknown'} ({score.method})\n")
-    print_metrics(score.metrics)
+    print_score(f"{algo} in {env_id(env)}", score)
 
 
 def _checkpoint(folder: Path, resume: bool, overwrite: bool) -> Path:

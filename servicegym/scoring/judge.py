@@ -14,7 +14,7 @@ from servicegym.scoring.results import Score, Solution
 from servicegym.scoring.subject import Subject
 
 MAX_EPISODES = 1_000_000
-MAX_STEPS = 100_000_000
+MAX_STEPS = 10_000_000
 LONGEST_EPISODE = 1_000_000
 
 

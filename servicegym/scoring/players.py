@@ -1,5 +1,6 @@
 """Whatever a user offers as a policy, in one form."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,7 +60,7 @@ def player_of(subject: Subject, policy: Any, stochastic: bool) -> Player:
         return Player(table_policy(finite, _checked_table(finite, policy)), raw=True)
     if isinstance(policy, BatchPolicy):
         raw = isinstance(policy, StatePolicy) or is_baseline(policy)
-        return Player(policy.bound_to(env, stochastic), raw)
+        return _own_player(subject, policy.bound_to(env, stochastic), raw)
     if hasattr(policy, "predict") and hasattr(policy, "observation_space"):
         from servicegym.scoring.sb3 import model_policy
 
@@ -70,7 +71,18 @@ def player_of(subject: Subject, policy: Any, stochastic: bool) -> Player:
             f"policy={policy!r}: must be a baseline's name, a function of the observation, a "
             "table of actions or of their probabilities, an agent, or an SB3 model"
         )
-    raw = isinstance(policy, SchedulePolicy) or is_baseline(policy)
+    return _own_player(subject, policy, isinstance(policy, SchedulePolicy) or is_baseline(policy))
+
+
+def _own_player(subject: Subject, policy: Policy, raw: bool) -> Player:
+    """A policy that is no SB3 model."""
+    present = {type(wrapper).__name__ for wrapper in subject.wrappers}
+    if lacking := sorted(set(getattr(policy, "wrappers", ())) - present):
+        warnings.warn(
+            f"the agent was trained behind {', '.join(lacking)}, which this env lacks; "
+            "pass the wrapped env to score it as it was trained",
+            stacklevel=2,
+        )
     if subject.normalise and not raw:
         raise ValueError("only an SB3 model can be scored behind VecNormalize; pass a single env")
     return Player(policy, raw)

@@ -52,6 +52,13 @@ class Score:
     gap_stderr: float = 0.0
 
 
+def value_and_gap(score: Score) -> tuple[str, str]:
+    """Both as text, with their standard errors."""
+    value = shown(score.value) + (f" ± {score.stderr:.2g}" if score.stderr else "")
+    gap = percent(score.gap) + (f" ± {percent(score.gap_stderr)}" if score.gap_stderr else "")
+    return value, gap
+
+
 @dataclass(frozen=True, repr=False)
 class Comparison(Mapping[str, Score]):
     """Scores by name, after the optimum's or the bound's own. It prints as a table.
@@ -84,9 +91,7 @@ class Comparison(Mapping[str, Score]):
     def __repr__(self) -> str:
         lines = [("policy", "value", "gap", "method", "parameters")]
         for name, score in self.items():
-            value, gap = shown(score.value), percent(score.gap)
-            value += f" ± {score.stderr:.2g}" if score.stderr else ""
-            gap += f" ± {percent(score.gap_stderr)}" if score.gap_stderr else ""
+            value, gap = value_and_gap(score)
             tuned = ", ".join(f"{k}={v}" for k, v in self.parameters.get(name, {}).items())
             lines.append((printable(name), value, gap, score.method, printable(tuned)))
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

@@ -18,7 +18,7 @@ from servicegym.exact.lp import LinearProgram, solve_lp
 from servicegym.exact.mdp.iteration import Optimum, solve_continuing, solve_episodic
 from servicegym.systems.mdp import Mdp
 
-MAX_LP_STATES = 100_000
+MAX_LP_STATES = 50_000
 _AGREEMENT = 1e-6
 
 
