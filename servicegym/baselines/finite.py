@@ -92,6 +92,13 @@ def tune(
     return named(tables.derived(("tuned", repr(spans)), search))
 
 
+def tuned_policy(env: FiniteEnv, rule: Callable[..., Array], *search: Any) -> StatePolicy:
+    """`rule` at the parameters that `tune(env, rule, *search)` finds."""
+    chosen = tune(env, rule, *search)
+    shown = {name: own if len(own) > 1 else own[0] for name, own in chosen.items() if own}
+    return StatePolicy(env, partial(rule, **chosen), **shown)
+
+
 def climb(
     score: Callable[[Point], float], starts: Iterable[Iterable[Point]], spans: list[range]
 ) -> Point:

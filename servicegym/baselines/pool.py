@@ -1,11 +1,10 @@
 """Staffing rules for the overworked pool."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
-from servicegym.baselines.finite import Point, StatePolicy, spread, tune
+from servicegym.baselines.finite import Point, StatePolicy, spread, tuned_policy
 from servicegym.common.arrays import Ints
 from servicegym.common.checks import whole_number
 from servicegym.envs.pool import OverworkPoolEnv
@@ -25,8 +24,7 @@ def fixed(env: OverworkPoolEnv, *, servers: int | None = None) -> StatePolicy:
     def starts() -> list[list[Point]]:
         return [[(level,)] for level in levels[:: -max(1, len(levels) // 40)]]
 
-    chosen = tune(env, _towards, {"servers": given}, {"servers": [levels]}, starts)
-    return StatePolicy(env, partial(_towards, **chosen), servers=chosen["servers"][0])
+    return tuned_policy(env, _towards, {"servers": given}, {"servers": [levels]}, starts)
 
 
 def erlang_c(env: OverworkPoolEnv) -> StatePolicy:
@@ -60,9 +58,7 @@ def hysteresis(
         calls = [-2, *spread(queue, 5)]
         return [[(call, -spare) for spare in spread(idle, 5)] for call in calls]
 
-    chosen = tune(env, _between, given, ranges, starts)
-    shown = {name: value for name, (value,) in chosen.items()}
-    return StatePolicy(env, partial(_between, **chosen), **shown)
+    return tuned_policy(env, _between, given, ranges, starts)
 
 
 def _levels(system: OverworkPool) -> range:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.baselines.finite import Point, StatePolicy, spread, tune
+from servicegym.baselines.finite import Point, StatePolicy, spread, tuned_policy
 from servicegym.common.arrays import Ints
 from servicegym.common.checks import whole_number
 from servicegym.envs.release import ReleaseEnv
@@ -95,9 +95,7 @@ def _tuned(
     given["priority"] = None if priorities else ()
     if priority is not None:
         given["priority"] = (whole_number("priority", priority, 0, 1),)
-    chosen = tune(env, rule, given, ranges | {"priority": priorities}, starts)
-    shown: dict[str, Any] = {k: v if len(v) > 1 else v[0] for k, v in chosen.items() if v}
-    return StatePolicy(env, partial(rule, **chosen), **shown)
+    return tuned_policy(env, rule, given, ranges | {"priority": priorities}, starts)
 
 
 def _per_class(name: str, value: Any, classes: int) -> Point | None:

@@ -9,3 +9,6 @@ Array: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
+
+Index: TypeAlias = Any
+"""A Python or NumPy integer. Compiled code may choose an unsigned one, for speed."""

@@ -50,18 +50,9 @@ class FiniteVectorEnv(ServiceVectorEnv):
         rewards = np.empty(count)
         flags = np.empty((3, count), np.bool_)
         masks = np.empty(self._masks_shape, np.int8)
-        if not step_all(
-            actions,
-            self._states,
-            self._steps,
-            self._finished,
-            self._streams,
-            *self._constants,
-            observations,
-            rewards,
-            flags,
-            masks,
-        ):
+        results = observations, rewards, flags, masks
+        copies = self._states, self._steps, self._finished, self._streams
+        if not step_all(actions, *results, *copies, *self._constants):
             self._checked(actions)
         if self.single.indexed:
             observations = self._observe()

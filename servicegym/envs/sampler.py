@@ -81,6 +81,10 @@ def draw_entry(cumulative: Floats, first: int, draw: float, longest: int) -> np.
 @lean
 def step_all(
     actions: Ints,
+    new_observations: Array,
+    new_rewards: Floats,
+    new_flags: Bools,
+    new_masks: Array,
     states: Array,
     steps: Ints,
     finished: Bools,
@@ -97,10 +101,6 @@ def step_all(
     variables: tuple[int, ...],
     choices: tuple[int, ...],
     entries: tuple[int, ...],
-    new_observations: Array,
-    new_rewards: Floats,
-    new_flags: Bools,
-    new_masks: Array,
 ) -> bool:
     """Step every env, restarting those that finished. False, with nothing changed, if an action
     is out of range. The rows of `new_flags` are terminated, truncated and all true."""

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -152,7 +152,7 @@ class FiniteJudge(Judge):
         runs = 1_000 if self.env.episodic else min(max(RUNS * STEPS // steps, RUNS), 1_000)
         return settings.episodes or runs, steps
 
-    def _metrics(self, totals: dict[str, float], weight: float) -> dict[str, float]:
+    def _metrics(self, totals: Mapping[str, float], weight: float) -> dict[str, float]:
         means = {name: total / weight for name, total in totals.items()}
         return {name: float(value) for name, value in self.env.system.summarise(means).items()}
 

@@ -61,7 +61,7 @@ def plot_policies(
         panels.append((f"{name} (gap {percent(gap)})", taken, time / time.sum()))
 
     dynamics = tables.dynamics
-    grid = _Grid(finite, sum(time for _, _, time in panels), axes)
+    grid = _Grid(finite, np.sum([time for *_, time in panels], axis=0), axes)
     palette = np.array([to_rgb(COLOURS[a % len(COLOURS)]) for a in range(len(dynamics.actions))])
     rows = -(-len(panels) // _COLUMNS)
     columns = -(-len(panels) // rows)
@@ -113,7 +113,7 @@ class _Grid:
         self._edges = [_edges(values, weights) for values in self._values]
 
     def sums(self, weights: Floats) -> Floats:
-        return np.asarray(np.histogram2d(*self._values, bins=self._edges, weights=weights)[0].T)
+        return np.asarray(np.histogramdd(self._values, self._edges, weights=weights)[0].T)
 
     def show(self, plot: Any, cells: Floats, **options: Any) -> Any:
         (x, y), (x_name, y_name) = self._edges, self._names

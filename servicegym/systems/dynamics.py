@@ -242,7 +242,7 @@ class Dynamics:
         return f"{self.name} in state ({self.words(state)}){doing}"
 
     def _require(
-        self, holds: Bools, states: Ints, action: int | None, fault: Callable[[int], str]
+        self, holds: Any, states: Ints, action: int | None, fault: Callable[[int], str]
     ) -> None:
         if not holds.all():
             i = int(holds.argmin())

@@ -105,7 +105,7 @@ def _explore(dynamics: Dynamics) -> StateIndex:
         for action in np.flatnonzero(masks.any(axis=0)).tolist():
             weights, targets = dynamics.moves(batch[masks[:, action]], action)
             seen.add(targets.reshape(-1, targets.shape[2]))
-            transitions += np.count_nonzero(weights)
+            transitions += int(np.count_nonzero(weights))
             if dynamics.needs_clock:
                 fastest = max(fastest, float(weights.sum(axis=1).max()))
         if seen.count > MAX_STATES:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from servicegym.common.arrays import Bools, Floats, Ints
+from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.common.errors import NotConvergedError
 from servicegym.exact.mdp.chain import Chain, Equations, net_outflow
 from servicegym.exact.mdp.graph import closed, components, reachable
@@ -88,7 +88,7 @@ def _long_run(chain: Chain, inflow: Floats) -> Floats:
     labels = components(chain.first, chain.targets)
     is_closed = closed(chain.first, chain.targets, labels)
     recurrent = is_closed[labels]
-    chances = np.ones(len(is_closed))
+    chances: Array = np.ones(len(is_closed))
     if is_closed.sum() > 1:
         lengths = np.diff(chain.first)
         kept = np.repeat(~recurrent, lengths)

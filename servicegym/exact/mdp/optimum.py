@@ -1,5 +1,7 @@
 """The optimum of a system's tables, under any criterion and by either method."""
 
+from collections.abc import Callable
+
 from servicegym.common.errors import unknown
 from servicegym.exact.mdp.horizon import solve_horizon
 from servicegym.exact.mdp.iteration import Optimum, solve_continuing, solve_episodic
@@ -23,7 +25,8 @@ def optimum(tables: Tables, criterion: Criterion, method: str = METHODS[0]) -> O
 
 
 def _solve(tables: Tables, discount: float, method: str) -> Optimum:
-    continuing, episodic = solve_continuing, solve_episodic
+    continuing: Callable[..., Optimum] = solve_continuing
+    episodic: Callable[..., Optimum] = solve_episodic
     if method == "lp":
         from servicegym.exact.mdp import linear_program
 

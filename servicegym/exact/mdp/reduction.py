@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from servicegym.common.arrays import Array, Floats, Ints
+from servicegym.common.arrays import Array, Floats, Index, Ints
 from servicegym.common.errors import NotConvergedError
 from servicegym.common.jit import lean
 from servicegym.systems.mdp import offsets
@@ -181,7 +181,7 @@ def _load(
 
 
 @lean
-def _remove(graph: _Graph, factors: Factors, step: int, tolerance: float) -> int:
+def _remove(graph: _Graph, factors: Factors, step: Index, tolerance: float) -> int:
     """Record the step, and let each predecessor of its state inherit the successors."""
     successors, predecessors, kill, slot, matched = graph
     others, shares = factors.others, factors.shares
@@ -224,13 +224,13 @@ def _remove(graph: _Graph, factors: Factors, step: int, tolerance: float) -> int
 
 
 @lean
-def _entries(lists: _Lists, owner: int) -> range:
+def _entries(lists: _Lists, owner: Index) -> range:
     at = np.uint64(lists.heads[owner, _AT])
     return range(at, at + lists.heads[owner, _SIZE])
 
 
 @lean
-def _link(graph: _Graph, source: int, target: int, weight: float) -> bool:
+def _link(graph: _Graph, source: Index, target: Index, weight: float) -> bool:
     """Add an edge. False if there is no room."""
     return _append(graph.successors, source, target, weight) and _append(
         graph.predecessors, target, source, weight
@@ -238,7 +238,7 @@ def _link(graph: _Graph, source: int, target: int, weight: float) -> bool:
 
 
 @lean
-def _append(lists: _Lists, owner: int, state: int, weight: float) -> bool:
+def _append(lists: _Lists, owner: Index, state: Index, weight: float) -> bool:
     heads, states, weights, end = lists
     size = heads[owner, _SIZE]
     if size == heads[owner, _ROOM]:
@@ -259,7 +259,7 @@ def _append(lists: _Lists, owner: int, state: int, weight: float) -> bool:
 
 
 @lean
-def _unlink(lists: _Lists, owner: int, state: int) -> float:
+def _unlink(lists: _Lists, owner: Index, state: Index) -> float:
     """Take a state out of a list, and return its weight."""
     heads, states, weights, _ = lists
     e = np.uint64(heads[owner, _AT])
