@@ -147,5 +147,5 @@ def _run(highs: Any) -> None:
             pass
     finally:
         stop.set()
-        done.wait()
+        done.wait()  # this may take seconds, but exiting while HiGHS runs aborts the process
         highs.clearCallbacks()
