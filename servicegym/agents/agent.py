@@ -1,6 +1,7 @@
 """A trained agent: a policy that can be saved."""
 
 import copy
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -68,6 +69,13 @@ class Agent(BatchPolicy):
 
     def __repr__(self) -> str:
         return f"<Agent: {self.algo}, {self.steps:,} steps of {self._record.env.name}>"
+
+    @property
+    def action_meaning(self) -> object:
+        """That of the env of the training, unless a file that it was made from has gone."""
+        with suppress(OSError, ValueError):
+            return self._own_env().action_meaning
+        return None
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write agent.json and the weights into `folder`, whole or not at all."""

@@ -5,7 +5,6 @@ from typing import Any
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.api import judge_of
 from servicegym.scoring.judge import Settings
-from servicegym.scoring.players import player_of
 from servicegym.scoring.subject import Subject
 
 
@@ -13,13 +12,13 @@ class Curve:
     """Every point is exact, or else simulated on the same episodes, as `evaluate` would do."""
 
     def __init__(self, subject: Subject, stochastic: bool = False) -> None:
-        self._subject, self._stochastic = subject, stochastic
+        self._stochastic = stochastic
         self._judge = judge_of(subject, Settings(Criterion.of(None, None)))
         self.points: list[dict[str, Any]] = []
 
     def add(self, steps: int, policy: Any, log: Any = None) -> None:
         """`log` is a Stable-Baselines3 logger."""
-        score = self._judge.score(player_of(self._subject, policy, self._stochastic))
+        score = self._judge.score(self._judge.player(policy, self._stochastic))
         gap = score.gap if score.gap is not None and abs(score.gap) < float("inf") else None
         self.points.append({"steps": steps, "value": score.value, "gap": gap})
         if log is not None:

@@ -13,7 +13,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from servicegym.baselines.policy import BatchPolicy, Policy, sample
+from servicegym.baselines.policy import BatchPolicy, Policy, made_for, sample
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.errors import unknown
 from servicegym.envs.base import ServiceEnv
@@ -24,6 +24,7 @@ class RandomPolicy(BatchPolicy):
 
     def __init__(self, env: ServiceEnv) -> None:
         super().__init__(env.masks_of)
+        self.stochastic = True
         self._space: gym.Space[Any] = env.action_space
 
     def probabilities(self, observations: Array, masks: Bools) -> Floats:
@@ -50,7 +51,7 @@ def build_baseline(env: ServiceEnv, name: str, /, **parameters: Any) -> Policy:
     for parameter in parameters:
         if parameter not in accepted:
             raise ValueError(unknown(f"parameter of {name}", parameter, accepted))
-    return builders[name](env, **parameters)
+    return made_for(env, builders[name](env, **parameters))
 
 
 def _builders(env: ServiceEnv) -> dict[str, Callable[..., Policy]]:

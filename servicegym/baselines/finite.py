@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,18 +53,34 @@ def as_probabilities(choices: Array, actions: int) -> Floats:
     return choices.astype(float) if choices.ndim == 2 else np.eye(actions)[choices.astype(int)]
 
 
-def tune(
-    env: FiniteEnv,
-    rule: Callable[..., Array],
-    given: Mapping[str, Sequence[int] | None],
-    ranges: Mapping[str, Sequence[range]],
-    starts: Callable[[], Iterable[Iterable[Point]]],
-) -> dict[str, Point]:
-    """Fill in the parameters that are not `given` with those that earn most, by pattern search.
+class Family(NamedTuple):
+    """`rule(states, **parameters)` takes each parameter as a tuple of whole numbers, one from each
+    of its `ranges`. `starts` gives groups of points for `climb`, with those numbers end to end."""
 
-    `rule(states, **parameters)` takes each parameter as a tuple of whole numbers, one from each
-    of its `ranges`. `starts` gives groups of points for `climb`, with those numbers end to end.
-    """
+    rule: Callable[..., Array]
+    given: Mapping[str, Sequence[int] | None]
+    ranges: Mapping[str, Sequence[range]]
+    starts: Callable[[], Iterable[Iterable[Point]]]
+
+
+class TunedPolicy(StatePolicy):
+    """The member of a family that earns most, among those with the `given` parameters."""
+
+    def __init__(self, env: FiniteEnv, family: Family, criterion: Criterion | None = None) -> None:
+        chosen = _tune(env, family, criterion or Criterion())
+        shown = {name: own if len(own) > 1 else own[0] for name, own in chosen.items() if own}
+        super().__init__(env, partial(family.rule, **chosen), **shown)
+        self._family = family
+
+    def tuned_for(self, criterion: Criterion) -> "TunedPolicy":
+        return TunedPolicy(self._env, self._family, criterion)
+
+    def __reduce__(self) -> tuple[Any, ...]:  # without the search, which holds local functions
+        return partial(StatePolicy, **self.parameters), (self._env, self._rule)
+
+
+def _tune(env: FiniteEnv, family: Family, criterion: Criterion) -> dict[str, Point]:
+    rule, given, ranges, starts = family
     fixed = {name: tuple(value) for name, value in given.items() if value is not None}
     if len(fixed) == len(ranges):
         return fixed
@@ -84,19 +100,12 @@ def tune(
 
     def score(point: Point) -> float:
         table = as_probabilities(rule(tables.states, **named(point)), tables.masks.shape[1])
-        return value_of(tables, visits(tables, table, Criterion()), Criterion())
+        return value_of(tables, visits(tables, table, criterion), criterion)
 
     def search() -> Point:
         return climb(score, starts(), [span for own in spans.values() for span in own])
 
-    return named(tables.derived(("tuned", repr(spans)), search))
-
-
-def tuned_policy(env: FiniteEnv, rule: Callable[..., Array], *search: Any) -> StatePolicy:
-    """`rule` at the parameters that `tune(env, rule, *search)` finds."""
-    chosen = tune(env, rule, *search)
-    shown = {name: own if len(own) > 1 else own[0] for name, own in chosen.items() if own}
-    return StatePolicy(env, partial(rule, **chosen), **shown)
+    return named(tables.derived(("tuned", repr(spans), criterion), search))
 
 
 def climb(

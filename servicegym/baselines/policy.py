@@ -66,5 +66,11 @@ def sample(probabilities: Floats, generator: np.random.Generator) -> Array:
     return np.asarray((cumulative <= draws).sum(axis=1))
 
 
+def made_for(env: ServiceEnv, policy: Policy) -> Policy:
+    """Mark one of our own policies with what its actions mean."""
+    vars(policy)["action_meaning"] = env.action_meaning
+    return policy
+
+
 def has_memory(policy: object) -> bool:
     return callable(getattr(policy, "reset", None))

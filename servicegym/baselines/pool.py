@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from servicegym.baselines.finite import Point, StatePolicy, spread, tuned_policy
+from servicegym.baselines.finite import Family, Point, StatePolicy, TunedPolicy, spread
 from servicegym.common.arrays import Ints
 from servicegym.common.checks import whole_number
 from servicegym.envs.pool import OverworkPoolEnv
@@ -24,7 +24,7 @@ def fixed(env: OverworkPoolEnv, *, servers: int | None = None) -> StatePolicy:
     def starts() -> list[list[Point]]:
         return [[(level,)] for level in levels[:: -max(1, len(levels) // 40)]]
 
-    return tuned_policy(env, _towards, {"servers": given}, {"servers": [levels]}, starts)
+    return TunedPolicy(env, Family(_towards, {"servers": given}, {"servers": [levels]}, starts))
 
 
 def erlang_c(env: OverworkPoolEnv) -> StatePolicy:
@@ -58,7 +58,7 @@ def hysteresis(
         calls = [-2, *spread(queue, 5)]
         return [[(call, -spare) for spare in spread(idle, 5)] for call in calls]
 
-    return tuned_policy(env, _between, given, ranges, starts)
+    return TunedPolicy(env, Family(_between, given, ranges, starts))
 
 
 def _levels(system: OverworkPool) -> range:

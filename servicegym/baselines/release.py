@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.baselines.finite import Point, StatePolicy, spread, tuned_policy
+from servicegym.baselines.finite import Family, Point, StatePolicy, TunedPolicy, spread
 from servicegym.common.arrays import Ints
 from servicegym.common.checks import whole_number
 from servicegym.envs.release import ReleaseEnv
@@ -95,7 +95,7 @@ def _tuned(
     given["priority"] = None if priorities else ()
     if priority is not None:
         given["priority"] = (whole_number("priority", priority, 0, 1),)
-    return tuned_policy(env, rule, given, ranges | {"priority": priorities}, starts)
+    return TunedPolicy(env, Family(rule, given, ranges | {"priority": priorities}, starts))
 
 
 def _per_class(name: str, value: Any, classes: int) -> Point | None:

@@ -1,6 +1,7 @@
 """The flags that several commands share, and their parsing."""
 
 import json
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -52,7 +53,7 @@ def parameters(settings: list[str] | None, config: Path | None = None) -> dict[s
 
 
 def parse_value(text: str) -> Any:
-    """A number, a fraction (1/128), true, false, none, a list ([1, 2] or 1,2), or else text."""
+    """A number, 1/128, 10**6, true, false, none, a list ([1, 2] or 1,2), or else text."""
     text = text.strip()
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
@@ -63,10 +64,10 @@ def parse_value(text: str) -> Any:
             raise ValueError(f"{text[:60]!r}: must be a list such as [1, 2]") from None
     if "," in text and not _is_file_name(text):
         return [parse_value(part) for part in text.split(",")]
-    for number in (int, float, _fraction):
+    for number in (int, float, _fraction, _power):
         try:
             return number(text)
-        except (ValueError, ZeroDivisionError):
+        except (ValueError, ArithmeticError):
             continue
     return text
 
@@ -85,3 +86,8 @@ def _beside(config: Path, value: Any) -> Any:
 def _fraction(text: str) -> float:
     numerator, denominator = text.split("/")
     return float(numerator) / float(denominator)
+
+
+def _power(text: str) -> float:
+    base, exponent = text.split("**")
+    return math.pow(float(base), float(exponent))

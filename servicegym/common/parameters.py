@@ -2,7 +2,8 @@
 
 import reprlib
 import typing
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import PurePath
 from typing import Annotated, Any, Self, TypeVar
 
@@ -75,6 +76,12 @@ class Parameters(BaseModel):
             return cls(**values)
         except ValueError as error:
             raise type(error)(f"{path}: {error}") from None
+
+    def warn_of_unused(self, names: Iterable[str], reason: str) -> None:
+        """Warn of those among these parameters that differ from their defaults."""
+        for name in names:
+            if getattr(self, name) != type(self).model_fields[name].default:
+                warnings.warn(f"{name}={getattr(self, name)!r} {reason}", stacklevel=2)
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some parameters changed."""

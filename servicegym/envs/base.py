@@ -40,6 +40,17 @@ class ServiceEnv(gym.Env[Any, Any], ABC):
     def name(self) -> str:
         return self.spec.name if self.spec else type(self).__name__.removesuffix("Env")
 
+    @property
+    def action_meaning(self) -> object:
+        """Whatever the parameters change about what an action does. A policy that was made for
+        one env is scored in another only if this is equal."""
+        return None
+
+    def _begin(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
+        """What every `reset` starts with."""
+        check_no_options(options)
+        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+
     @abstractmethod
     def observe(self) -> Any:
         """A fresh copy of the current observation. Before `reset`, call `raise_reset_needed`."""

@@ -6,23 +6,19 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
-from servicegym.common.checks import whole_number
-from servicegym.common.errors import TooLargeError
 from servicegym.common.streams import new_streams
 from servicegym.common.text import printable
-from servicegym.envs.base import ServiceEnv, check_no_options, raise_reset_needed
+from servicegym.envs.base import ServiceEnv, raise_reset_needed
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.exact.factory.episode import make_task
 from servicegym.systems.factory import dynamics
+from servicegym.systems.factory.description import Factory
 from servicegym.systems.factory.dynamics import DAY, LEDGER, PENALTY, PERIOD, WAGES, WORK
 from servicegym.systems.factory.episode import ServiceFactory
 from servicegym.systems.factory.limits import Limit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-MAX_NUMBERS = 100_000_000
-"""In the states and actions of all the copies in a vector env."""
 
 
 class ServiceFactoryEnv(ServiceEnv):
@@ -79,6 +75,9 @@ class ServiceFactoryEnv(ServiceEnv):
 
     def __init__(self, render_mode: str | None = None, **parameters: Any) -> None:
         super().__init__(render_mode)
+        if "stations" in parameters and "factory" not in parameters:  # a whole file, from --config
+            file = {key: parameters.pop(key) for key in Factory.model_fields if key in parameters}
+            parameters["factory"] = file
         self.system = ServiceFactory(**parameters)
         self.task = make_task(self.system)
         self.tables = dynamics.make_tables(self.task)
@@ -94,11 +93,16 @@ class ServiceFactoryEnv(ServiceEnv):
         self._streams = np.zeros(1, dtype=np.uint64)
         self._this_one = np.ones(1, dtype=bool)
 
+    @property
+    def action_meaning(self) -> object:
+        tables = self.tables
+        crews = tables.steepness.tolist(), tables.most_on_tour, tables.most_at_once
+        return list(self.tours), tables.start_number.tolist(), crews
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        check_no_options(options)
-        super().reset(seed=seed)
+        self._begin(seed, options)
         self._streams = new_streams(self.np_random, 1)
         self.state, self.totals = np.zeros(self.tables.size), np.zeros(LEDGER)
         dynamics.restart(self.tables, self.state[None], self._streams, self._this_one)
@@ -198,23 +202,14 @@ class ServiceFactoryEnv(ServiceEnv):
 class ServiceFactoryVectorEnv(ServiceVectorEnv):
     """Many factories, stepped by one compiled loop. See `ServiceFactoryEnv`."""
 
+    env_class = ServiceFactoryEnv
     single: ServiceFactoryEnv
 
-    def __init__(
-        self,
-        num_envs: int = 1,
-        max_episode_steps: int | None = None,
-        render_mode: str | None = None,
-        **parameters: Any,
-    ) -> None:
-        single = ServiceFactoryEnv(render_mode, **parameters)
-        most = MAX_NUMBERS // (single.tables.size + len(single.tours))
-        if whole_number("num_envs", num_envs, 1) > most:
-            raise TooLargeError(
-                f"num_envs={num_envs:,}: must be at most {most:,} for this factory; use fewer"
-            )
-        super().__init__(single, num_envs, max_episode_steps)
-        self._states = np.zeros((self.num_envs, single.tables.size))
+    def _state_bytes(self) -> int:
+        return 8 * (self.single.tables.size + LEDGER)
+
+    def _allocate(self) -> None:
+        self._states = np.zeros((self.num_envs, self.single.tables.size))
         self._ledgers: Floats = np.zeros((self.num_envs, LEDGER))
 
     def _restart(self, which: Bools) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.envs.registration import load_env_creator
 
 from servicegym.common.arrays import Array, Bools, Floats, Ints
-from servicegym.envs.base import ServiceEnv, check_action, check_no_options, raise_reset_needed
+from servicegym.envs.base import ServiceEnv, check_action, raise_reset_needed
 from servicegym.envs.sampler import sampler_of
 from servicegym.systems.dynamics import Dynamics
 from servicegym.systems.finite import FiniteSystem
@@ -105,12 +105,17 @@ class FiniteEnv(ServiceEnv):
 
     def place(self, state: Ints) -> None:
         """Put the env in this state."""
-        self._index, self._state = _NO_INDEX, state
         if self.tabular:
-            self._lookups = self._lookups or self._look_up()
-            index = int(self.tables.find(state[None])[0])
-            if not self.tables.terminal[index]:
-                self._index = index
+            self.place_at(int(self.tables.find(state[None])[0]))
+        else:
+            self._state = state
+
+    def place_at(self, index: int) -> None:
+        """Put the env in the state with this number."""
+        self._lookups = self._lookups or self._look_up()
+        self._index = index
+        if self.tables.terminal[index]:
+            self._index, self._state = _NO_INDEX, self.tables.states[index]
 
     def states_of(self, observations: Array) -> Ints:
         """The states that a batch of observations shows."""
@@ -143,8 +148,7 @@ class FiniteEnv(ServiceEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        check_no_options(options)
-        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        self._begin(seed, options)
         self._draws = []
         self.place(self._dynamics.start)
         return self.observe(), {"action_mask": self.action_masks().astype(np.int8)}
@@ -168,7 +172,7 @@ class FiniteEnv(ServiceEnv):
         index = self._index = targets[entry]
         ended = terminal[index]
         if ended:
-            self.place(self.state)
+            self.place_at(index)
         observation = index if self.indexed else observations[index].copy()
         return observation, rewards[move], ended, False, {"action_mask": masks[index].copy()}
 

@@ -20,10 +20,7 @@ class FiniteVectorEnv(ServiceVectorEnv):
     env_class: type[FiniteEnv] = FiniteEnv
     single: FiniteEnv
 
-    def __init__(
-        self, num_envs: int = 1, max_episode_steps: int | None = None, **arguments: Any
-    ) -> None:
-        super().__init__(self.env_class(**arguments), num_envs, max_episode_steps)
+    def _allocate(self) -> None:
         self._start: Any = self.single.dynamics.start
         self._states: Array  # each copy's number in the tables, or else its variables
         if self.single.tabular:

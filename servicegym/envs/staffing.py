@@ -10,7 +10,7 @@ from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.common.errors import TooLargeError
 from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
-from servicegym.envs.base import ServiceEnv, check_action, check_no_options, raise_reset_needed
+from servicegym.envs.base import ServiceEnv, check_action, raise_reset_needed
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.exact.qbd.steady import check_size, least_stable
 from servicegym.exact.staffing import steady_reports
@@ -76,11 +76,14 @@ class StaffingLoopEnv(ServiceEnv):
         self._only = np.zeros(1, dtype=np.int64)
         self._running = False
 
+    @property
+    def action_meaning(self) -> object:
+        return self.system.min_servers, self.system.max_servers
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        check_no_options(options)
-        super().reset(seed=seed)
+        self._begin(seed, options)
         self._loops.restart(self._only, new_streams(self.np_random, 1))
         self._running = True
         return self.observe(), self._info()
@@ -141,17 +144,11 @@ class StaffingLoopEnv(ServiceEnv):
 class StaffingLoopVectorEnv(ServiceVectorEnv):
     """Many staffing loops at once, each with its own scenario."""
 
+    env_class = StaffingLoopEnv
     single: StaffingLoopEnv
 
-    def __init__(
-        self,
-        num_envs: int = 1,
-        max_episode_steps: int | None = None,
-        render_mode: str | None = None,
-        **parameters: Any,
-    ) -> None:
-        super().__init__(StaffingLoopEnv(render_mode, **parameters), num_envs, max_episode_steps)
-        self._loops = _Loops(self.system, self.num_envs, keep_history=render_mode is not None)
+    def _allocate(self) -> None:
+        self._loops = _Loops(self.system, self.num_envs, keep_history=self.render_mode is not None)
 
     def _restart(self, which: Bools) -> None:
         self._loops.restart(np.flatnonzero(which), self._streams)

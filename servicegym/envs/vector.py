@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import gymnasium as gym
@@ -11,28 +12,42 @@ from gymnasium.vector.utils import batch_space
 
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.checks import whole_number
+from servicegym.common.errors import TooLargeError
 from servicegym.common.streams import new_streams
 from servicegym.envs.base import ServiceEnv, check_no_options, raise_reset_needed
 
 MAX_ENVS = 2**20
+MAX_BYTES = 4 * 2**30
 NEVER = 2**31 - 1
 
 Step = tuple[Array, Floats, Bools, Bools, dict[str, Any]]
 
 
 class ServiceVectorEnv(VectorEnv[Any, Any, Any], ABC):
-    """Many copies of `single`, stepped together. A finished copy restarts on its next step.
+    """Many copies of an `env_class`, stepped together. A finished one restarts on its next step.
 
     A subclass keeps the copies' states, and takes all of copy i's randomness from
     `self._streams[i]` (see `common.streams`).
     """
 
-    def __init__(self, single: ServiceEnv, num_envs: int, max_episode_steps: int | None) -> None:
+    env_class: type[ServiceEnv]
+
+    def __init__(
+        self, num_envs: int = 1, max_episode_steps: int | None = None, **arguments: Any
+    ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1, MAX_ENVS)
+        self.single = single = self.env_class(**arguments)
+        # The state, and the observation and the action with their bounds.
+        spaces = single.observation_space, single.action_space
+        most = MAX_BYTES // (self._state_bytes() + 12 * sum(prod(s.shape or ()) for s in spaces))
+        if self.num_envs > most:
+            raise TooLargeError(
+                f"num_envs={self.num_envs:,}: at most {most:,} copies of this {single.name} fit "
+                f"in the limit of {MAX_BYTES >> 30} GiB; use fewer"
+            )
         self._limit = NEVER
         if max_episode_steps not in (None, -1):
             self._limit = min(whole_number("max_episode_steps", max_episode_steps, 1), NEVER)
-        self.single = single
         self.system = single.system
         self.render_mode = single.render_mode
         self.metadata = {**single.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -44,6 +59,15 @@ class ServiceVectorEnv(VectorEnv[Any, Any, Any], ABC):
         self._steps = np.zeros(self.num_envs, dtype=np.int32)
         self._finished = np.zeros(self.num_envs, dtype=bool)
         self._running = False
+        self._allocate()
+
+    def _state_bytes(self) -> int:
+        """The memory of one copy's state, if that is large."""
+        return 0
+
+    @abstractmethod
+    def _allocate(self) -> None:
+        """Make room for the copies' states."""
 
     @abstractmethod
     def _restart(self, which: Bools) -> None:

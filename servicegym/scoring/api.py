@@ -10,7 +10,7 @@ from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.episodic import EpisodicJudge
 from servicegym.scoring.finite import FiniteJudge
 from servicegym.scoring.judge import Judge, Settings
-from servicegym.scoring.players import Player, player_of
+from servicegym.scoring.players import Player
 from servicegym.scoring.results import Comparison, Score, Solution
 from servicegym.scoring.subject import Subject, subject_of
 
@@ -75,7 +75,8 @@ def evaluate(
     """
     subject = subject_of(env)
     settings = Settings(Criterion.of(discount, horizon), method, episodes, steps, seed)
-    return judge_of(subject, settings).score(player_of(subject, policy, stochastic))
+    judge = judge_of(subject, settings)
+    return judge.score(judge.player(policy, stochastic))
 
 
 def compare(
@@ -109,7 +110,7 @@ def compare(
     if best is not None:
         scores["optimum" if best.kind == "exact" else "bound"] = own_score(judge, best)
     for name, policy in [*zip(names, names, strict=True), *(policies or {}).items()]:
-        player = player_of(subject, policy, stochastic)
+        player = judge.player(policy, stochastic)
         scores[name] = judge.score(player)
         parameters[name] = dict(getattr(player.policy, "parameters", {})) if player.raw else {}
     return Comparison(scores, best, parameters)

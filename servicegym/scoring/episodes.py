@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.baselines.policy import BatchPolicy, has_memory
+from servicegym.common.arrays import Array
 from servicegym.envs.base import ServiceEnv
 from servicegym.scoring.players import Player
 from servicegym.scoring.subject import Env, Subject
@@ -20,6 +21,13 @@ def episode_seeds(seed: int, count: int) -> list[int]:
     """What `env.reset` gets in each episode. More episodes add to the same list."""
     seeds: list[int] = np.random.SeedSequence(seed).generate_state(count).tolist()
     return seeds
+
+
+def stacked(observations: list[Any]) -> Array:
+    """A batch of observations. Dicts and tuples, which wrappers may make, stay whole."""
+    if not isinstance(observations[0], dict | tuple):
+        return np.array(observations)
+    return np.fromiter(observations, dtype=object)
 
 
 def policy_generator(seeds: Sequence[int]) -> np.random.Generator:
@@ -45,6 +53,10 @@ class _Logger(gym.Wrapper[Any, Any, Any, Any]):
         self._episode, self._keep = episode, keep_observations
         self.seen: Any = None
 
+    def __getattr__(self, name: str) -> Any:
+        """A wrapper that sat directly on the env may use any of its attributes."""
+        return getattr(self.__dict__.get("env"), name)
+
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(**arguments)
         self.seen = copy.copy(observation)
@@ -61,10 +73,12 @@ class _Logger(gym.Wrapper[Any, Any, Any, Any]):
 
 
 class _Game:
-    """One episode in progress, on copies of the env and its wrappers."""
+    """One episode in progress, on `env` in copies of the subject's wrappers."""
 
-    def __init__(self, subject: Subject, raw: bool, seed: int, steps: int, log: bool) -> None:
-        self.episode = Episode(copy.deepcopy(subject.env))
+    def __init__(
+        self, subject: Subject, env: ServiceEnv, raw: bool, seed: int, steps: int, log: bool
+    ) -> None:
+        self.episode = Episode(env)
         self._logger = _Logger(self.episode, log)
         self._outer: Env = subject.wrap(self._logger)
         self._raw, self._steps = raw, steps
@@ -90,11 +104,15 @@ class _Game:
 def play(
     subject: Subject, player: Player, seeds: Sequence[int], steps: int, *, log: bool = False
 ) -> Iterator[Episode]:
-    """An episode for each seed, cut at `steps`. With `log`, each keeps its steps."""
+    """An episode for each seed, cut at `steps`. With `log`, each keeps its steps.
+
+    Any but a batch policy plays in the subject's own env, which must be `borrowed`; use each
+    episode before asking for the next.
+    """
     policy = player.policy
     if not isinstance(policy, BatchPolicy):
         for seed in seeds:
-            game = _Game(subject, player.raw, seed, steps, log)
+            game = _Game(subject, subject.env, player.raw, seed, steps, log)
             if has_memory(policy):
                 policy.reset()  # type: ignore[attr-defined]
             while not game.over:
@@ -105,10 +123,13 @@ def play(
     own_masks = player.raw or not subject.wrappers
     for first in range(0, len(seeds), _TOGETHER):
         together = seeds[first : first + _TOGETHER]
-        games = [_Game(subject, player.raw, seed, steps, log) for seed in together]
+        games = [
+            _Game(subject, copy.deepcopy(subject.env), player.raw, seed, steps, log)
+            for seed in together
+        ]
         generator = policy_generator(together)
         while running := [game for game in games if not game.over]:
-            observations = np.array([game.observation for game in running])
+            observations = stacked([game.observation for game in running])
             if own_masks or not discrete:
                 masks = subject.env.masks_of(observations)
             else:

@@ -1,13 +1,15 @@
 """Scoring a system that has no tables, against its own yardstick."""
 
+import copy
 import importlib
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from servicegym.baselines.policy import StochasticPolicy
+from servicegym.baselines.policy import BatchPolicy, StochasticPolicy, has_memory, made_for
 from servicegym.common.arrays import Floats
 from servicegym.scoring.episodes import episode_seeds, play
 from servicegym.scoring.judge import (
@@ -21,6 +23,8 @@ from servicegym.scoring.players import Player
 from servicegym.scoring.results import Score, Solution
 from servicegym.scoring.subject import Subject
 from servicegym.scoring.yardstick import Yardstick
+
+_REPEATS = 100  # of each question that a plain function meets in a deterministic env
 
 
 class EpisodicJudge(Judge):
@@ -46,23 +50,49 @@ class EpisodicJudge(Judge):
         mean = float(self._bounds.mean())
         return Solution(mean, -np.inf, mean, "bound", None, standard_error(self._bounds))
 
-    def score(self, player: Player) -> Score:
-        method, policy = self.settings.method, player.policy
-        draws = isinstance(policy, StochasticPolicy) or getattr(policy, "stochastic", False)
-        if self._yardstick.deterministic and method != "simulation" and not draws:
-            # The second episode shows whether the policy and the wrappers are deterministic too.
+    def _score(self, player: Player) -> Score:
+        method = self.settings.method
+        if self._yardstick.deterministic and method != "simulation" and self._steady(player):
+            # A second episode shows whether the wrappers are deterministic too.
             (first, second), records = self._run(player, self._seeds[:2])
-            if first == second:
+            if math.isclose(first, second, rel_tol=1e-7):  # a network's float32 varies by batch row
                 return self._exact_score(float(first), self._metrics(records[:1]))
         if method == "exact":
-            raise ValueError(f"cannot score exactly: in {self.subject.env.name} episodes differ")
+            raise ValueError(
+                f"cannot score exactly: episodes of {self.subject.env.name} under this policy may "
+                "differ, through randomness or the policy's memory"
+            )
         returns, records = self._run(player, self._seeds)
         bounds = self._bounds if self.solvable and self._optimum is None else None
         return self._sampled_score(returns, self._metrics(records), bounds)
 
+    def _steady(self, player: Player) -> bool:
+        """Whether the policy does the same whenever an episode goes the same way."""
+        policy = player.policy
+        if isinstance(policy, StochasticPolicy) or getattr(policy, "stochastic", False):
+            return False
+        if player.raw or isinstance(policy, BatchPolicy):
+            return True
+        if has_memory(policy):
+            return False
+        steady = True
+
+        def asked_again(observation: Any) -> Any:
+            nonlocal steady
+            action = policy(copy.deepcopy(observation))
+            for _ in range(_REPEATS):
+                steady = steady and np.array_equal(policy(copy.deepcopy(observation)), action)
+            return action
+
+        self._run(Player(asked_again, raw=False), self._seeds[:1])
+        return steady
+
     @cached_property
     def _optimum(self) -> Solution | None:
-        return self._yardstick.optimum()
+        best = self._yardstick.optimum()
+        if best is not None and best.policy is not None:
+            made_for(self.subject.env, best.policy)
+        return best
 
     @cached_property
     def _bounds(self) -> Floats:

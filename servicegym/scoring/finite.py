@@ -33,6 +33,9 @@ RUNS, STEPS = 20, 50_000
 """A continuing task is simulated in independent runs, so that the standard error allows for
 the correlation within each."""
 
+STEPS_WITHOUT_TABLES = 2_000
+"""A system too large for tables steps a hundred times more slowly."""
+
 WARM_UP = 0.2
 """The share of each run that is left out, since it starts from the empty system."""
 
@@ -55,7 +58,7 @@ class FiniteJudge(Judge):
     def solve(self) -> Solution:
         return self._solution
 
-    def score(self, player: Player) -> Score:
+    def _score(self, player: Player) -> Score:
         method, table = self.settings.method, None
         if self.solvable or method == "exact":
             try:
@@ -143,13 +146,14 @@ class FiniteJudge(Judge):
     def _effort(self) -> tuple[int, int]:
         """How many runs, and at most how many steps in each."""
         settings, criterion = self.settings, self.settings.criterion
+        run_length = STEPS if self.env.tabular else STEPS_WITHOUT_TABLES
         if self._average:
-            return settings.episodes or RUNS, settings.steps or STEPS
+            return settings.episodes or RUNS, settings.steps or run_length
         steps = criterion.horizon or LONGEST_EPISODE
         if criterion.discount < 1:
             fading = math.log(_NEGLIGIBLE_DISCOUNT, criterion.discount) if criterion.discount else 1
             steps = min(criterion.horizon or math.ceil(fading), math.ceil(fading))
-        runs = 1_000 if self.env.episodic else min(max(RUNS * STEPS // steps, RUNS), 1_000)
+        runs = 1_000 if self.env.episodic else min(max(RUNS * run_length // steps, RUNS), 1_000)
         return settings.episodes or runs, steps
 
     def _metrics(self, totals: Mapping[str, float], weight: float) -> dict[str, float]:

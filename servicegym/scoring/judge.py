@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from servicegym.baselines.policy import BatchPolicy
 from servicegym.common.arrays import Floats
 from servicegym.common.checks import whole_number
 from servicegym.common.errors import unknown
 from servicegym.exact.mdp.policy_value import Criterion
-from servicegym.scoring.players import Player
+from servicegym.scoring.players import Player, player_of
 from servicegym.scoring.results import Score, Solution
 from servicegym.scoring.subject import Subject
 
@@ -52,8 +54,17 @@ class Judge(ABC):
     @abstractmethod
     def solvable(self) -> bool: ...
 
+    def player(self, policy: Any, stochastic: bool = False) -> Player:
+        return player_of(self.subject, policy, stochastic, self.settings.criterion)
+
+    def score(self, player: Player) -> Score:
+        if isinstance(player.policy, BatchPolicy):  # played on copies of the env
+            return self._score(player)
+        with self.subject.borrowed():
+            return self._score(player)
+
     @abstractmethod
-    def score(self, player: Player) -> Score: ...
+    def _score(self, player: Player) -> Score: ...
 
     def _exact_score(self, value: float, metrics: dict[str, float]) -> Score:
         gap = None

@@ -71,7 +71,7 @@ def loss_map(
     subject, criterion = subject_of(env), Criterion.of(discount, None)
     finite = subject.finite_env("a loss map")
     tables = finite.tables
-    table = tabulate_policy(subject, player_of(subject, policy, stochastic))
+    table = tabulate_policy(subject, player_of(subject, policy, stochastic, criterion))
     regrets, best_actions = _regrets(tables, criterion)
     shares, losses = visits(tables, table, criterion).sum(axis=1), table * regrets
     scale = abs(optimum(tables, criterion).value)

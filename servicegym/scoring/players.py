@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from servicegym.baselines.catalogue import build_baseline, is_baseline
-from servicegym.baselines.finite import StatePolicy, as_probabilities, table_policy
+from servicegym.baselines.finite import StatePolicy, TunedPolicy, as_probabilities, table_policy
 from servicegym.baselines.policy import BatchPolicy, Policy
 from servicegym.common.arrays import Floats, Ints
 from servicegym.envs.finite import FiniteEnv
+from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.subject import Subject
 
 
@@ -51,16 +52,24 @@ class SchedulePolicy:
         return np.asarray(self._choices[step])
 
 
-def player_of(subject: Subject, policy: Any, stochastic: bool) -> Player:
+def player_of(
+    subject: Subject, policy: Any, stochastic: bool, criterion: Criterion | None = None
+) -> Player:
+    """A baseline that is given by name is tuned for the `criterion`, where it can be."""
     env = subject.env
     if isinstance(policy, str):
-        return Player(build_baseline(env, policy), raw=True)
+        built = build_baseline(env, policy)
+        if criterion is not None and isinstance(built, TunedPolicy):
+            built = built.tuned_for(criterion)
+        return Player(built, raw=True)
     if isinstance(policy, np.ndarray | list):
         finite = Subject(env).finite_env("a table of actions")
         return Player(table_policy(finite, _checked_table(finite, policy)), raw=True)
     if isinstance(policy, BatchPolicy):
         raw = isinstance(policy, StatePolicy) or is_baseline(policy)
-        return _own_player(subject, policy.bound_to(env, stochastic), raw)
+        bound = policy.bound_to(env, stochastic)
+        _check_fit(subject, policy, raw)
+        return Player(bound, raw)
     if hasattr(policy, "predict") and hasattr(policy, "observation_space"):
         from servicegym.scoring.sb3 import model_policy
 
@@ -71,11 +80,19 @@ def player_of(subject: Subject, policy: Any, stochastic: bool) -> Player:
             f"policy={policy!r}: must be a baseline's name, a function of the observation, a "
             "table of actions or of their probabilities, an agent, or an SB3 model"
         )
-    return _own_player(subject, policy, isinstance(policy, SchedulePolicy) or is_baseline(policy))
+    raw = isinstance(policy, SchedulePolicy) or is_baseline(policy)
+    _check_fit(subject, policy, raw)
+    return Player(policy, raw)
 
 
-def _own_player(subject: Subject, policy: Policy, raw: bool) -> Player:
-    """A policy that is no SB3 model."""
+def _check_fit(subject: Subject, policy: Policy, raw: bool) -> None:
+    """For a policy that is no SB3 model."""
+    meaning = subject.env.action_meaning
+    if meaning is not None and getattr(policy, "action_meaning", meaning) not in (None, meaning):
+        raise ValueError(
+            f"this policy was made for a {subject.env.name} whose actions mean something else; "
+            "make or train it for this one"
+        )
     present = {type(wrapper).__name__ for wrapper in subject.wrappers}
     if lacking := sorted(set(getattr(policy, "wrappers", ())) - present):
         warnings.warn(
@@ -85,7 +102,6 @@ def _own_player(subject: Subject, policy: Policy, raw: bool) -> Player:
         )
     if subject.normalise and not raw:
         raise ValueError("only an SB3 model can be scored behind VecNormalize; pass a single env")
-    return Player(policy, raw)
 
 
 def _checked_table(env: FiniteEnv, values: Any) -> Floats:

@@ -50,7 +50,12 @@ def model_policy(
 ) -> Policy:
     """`shown` is `env` in its wrappers. Without `normalise`, the model's own scaling is used."""
     theirs, ours = model.observation_space, shown.observation_space
-    if theirs.shape != ours.shape or model.action_space != shown.action_space:
+    indices = isinstance(theirs, gym.spaces.Discrete)  # of states, which differ if their count does
+    if (
+        theirs.shape != ours.shape
+        or (indices and theirs != ours)
+        or model.action_space != shown.action_space
+    ):
         raise ValueError(
             f"the model takes {theirs} and acts in {model.action_space}, "
             f"but this env shows {ours} and takes {shown.action_space}"
@@ -111,7 +116,11 @@ class ModelPolicy(BatchPolicy):
         scaled, masking = self._scaled(observations), self._masking(masks)
         return np.asarray(self._network.predict(scaled, deterministic=deterministic, **masking)[0])
 
-    def _scaled(self, observations: Array) -> Any:
+    def _scaled(self, observations: Any) -> Any:
+        if isinstance(observations[0], dict):
+            observations = {
+                k: np.array([each[k] for each in observations]) for k in observations[0]
+            }
         return self._normalise(observations) if self._normalise else observations
 
     def _masking(self, masks: Bools | None) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """The env that a user hands in, taken apart into our own env and the wrappers that matter."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,15 +70,25 @@ class Subject:
                 "rewards or dynamics; pass env.unwrapped to mean the env without it"
             )
 
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Let the block move the user's own env, since their policy may ask it for masks."""
+        own = self.env.__dict__
+        self.env.__dict__ = copy.deepcopy(self.env).__dict__
+        try:
+            yield
+        finally:
+            self.env.__dict__ = own
+
     def wrap(self, env: Env) -> Env:
         """Copies of the wrappers around `env`, so that scoring never disturbs the user's own."""
         for wrapper in self.wrappers:
-            env = copy.deepcopy(wrapper, {id(wrapper.env): env, id(self.env): env.unwrapped})
+            env = copy.deepcopy(wrapper, {id(self.env): env.unwrapped, id(wrapper.env): env})
         return env
 
 
 def subject_of(env: Any) -> Subject:
-    """Accept an env, its name, our native vector env, or an SB3 VecEnv."""
+    """Accept an env, its name, a vector env, or an SB3 VecEnv."""
     normalise = None
     if isinstance(env, str):
         env = make(env)
@@ -85,8 +96,8 @@ def subject_of(env: Any) -> Subject:
         from servicegym.scoring.sb3 import unpack_vec_env
 
         env, normalise = unpack_vec_env(env)
-    if isinstance(env, ServiceVectorEnv):
-        env = env.single
+    if isinstance(env, gym.vector.VectorEnv):
+        env = _one_of(env)
     layers = []
     while isinstance(env, gym.Wrapper):
         layers.append(env)
@@ -98,6 +109,16 @@ def subject_of(env: Any) -> Subject:
         )
     mattering = [layer for layer in reversed(layers) if not _changes_nothing(layer, env)]
     return Subject(env, tuple(mattering), normalise)
+
+
+def _one_of(envs: gym.vector.VectorEnv[Any, Any, Any]) -> Env:
+    while isinstance(envs, wrappers.vector.RecordEpisodeStatistics):
+        envs = envs.env
+    if isinstance(envs, ServiceVectorEnv):
+        return envs.single
+    if isinstance(envs, gym.vector.SyncVectorEnv):
+        return envs.envs[0]
+    raise ValueError(f"cannot look inside a {type(envs).__name__}; pass a single env from gym.make")
 
 
 def is_view(wrapper: Wrapper) -> bool:

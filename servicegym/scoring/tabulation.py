@@ -1,11 +1,14 @@
 """A policy's action probabilities in every state of a finite system."""
 
 import copy
+import itertools
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
 
 from servicegym.baselines.finite import as_probabilities
 from servicegym.baselines.policy import BatchPolicy, has_memory
@@ -13,6 +16,7 @@ from servicegym.common.arrays import Array, Floats, Ints
 from servicegym.envs.base import check_action
 from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.sampler import walk_tables
+from servicegym.scoring.episodes import stacked
 from servicegym.scoring.players import Player
 from servicegym.scoring.subject import Subject, is_view
 
@@ -25,10 +29,18 @@ class NotTabularError(ValueError):
 
 def tabulate_policy(subject: Subject, player: Player) -> Floats:
     """(states, actions). A plain function is asked again, to see that its answers hold."""
+    moves_env = subject.wrappers or not isinstance(player.policy, BatchPolicy)
+    with subject.borrowed() if moves_env else nullcontext():
+        return _tabulate(subject, player)
+
+
+def _tabulate(subject: Subject, player: Player) -> Floats:
     env, policy = subject.finite_env("exact scoring"), player.policy
     tables = env.tables
     if has_memory(policy):
-        raise NotTabularError("the policy has memory, as its reset() says")
+        raise NotTabularError(
+            "the policy has memory, as its reset() says, so it is no function of the state"
+        )
     running = np.flatnonzero(~tables.terminal)
     observations, masks = env.observations_of(tables.states), tables.masks
     if subject.wrappers and not player.raw:
@@ -57,6 +69,7 @@ def tabulate_policy(subject: Subject, player: Player) -> Floats:
 
 def _ask(policy: Callable[[Any], Any], env: FiniteEnv, observations: Array, state: int) -> int:
     shown = observations[state]
+    env.place_at(state)
     action = policy(shown.item() if isinstance(shown, np.integer) else copy.copy(shown))
     try:
         return check_action(action, env.tables.masks.shape[1])
@@ -65,12 +78,11 @@ def _ask(policy: Callable[[Any], Any], env: FiniteEnv, observations: Array, stat
         raise ValueError(f"in state ({words}) the policy's {error}") from None
 
 
-def _through_wrappers(subject: Subject, original: FiniteEnv) -> tuple[Array, Array]:
+def _through_wrappers(subject: Subject, env: FiniteEnv) -> tuple[Array, Array]:
     """Every state's observation and mask, as the wrappers show them."""
     for wrapper in subject.wrappers:
         if not is_view(wrapper):
             raise NotTabularError(f"the wrapper {type(wrapper).__name__} has memory")
-    env = copy.deepcopy(original)
     outer = layer = subject.wrap(env)
     views = []
     while isinstance(layer, gym.Wrapper):
@@ -80,18 +92,19 @@ def _through_wrappers(subject: Subject, original: FiniteEnv) -> tuple[Array, Arr
 
     def show(states: Ints) -> tuple[Array, Array]:
         observations, masks = [], []
-        for state in states:
-            env.place(state)
+        for state in states.tolist():
+            env.place_at(state)
             observation = env.observe()
             for view in reversed(views):
                 observation = view(observation)
             observations.append(copy.deepcopy(observation))
             masks.append(np.array(masks_now(), dtype=bool))
-        return np.array(observations), np.array(masks)
+        return stacked(observations), np.array(masks)
 
-    states = env.tables.states
+    states = np.arange(len(env.tables.states))
     probed = np.random.default_rng(0).integers(len(states), size=_PROBES // 10)
-    shown, again = show(states), show(states[probed])
-    if not all(np.array_equal(a[probed], b) for a, b in zip(shown, again, strict=True)):
+    shown, again = show(states), show(probed)
+    pairs = (zip(a[probed], b, strict=True) for a, b in zip(shown, again, strict=True))
+    if not all(data_equivalence(*pair, exact=True) for pair in itertools.chain(*pairs)):
         raise NotTabularError("the wrappers showed one state in two ways")
     return shown

@@ -102,6 +102,13 @@ class PoolRates(Parameters):
             )
         return self
 
+    @model_validator(mode="after")
+    def _check_regions(self) -> Self:
+        if self.rates != "regions":
+            names = ["normal_rate", "rushed_rate", "overworked_rate", "recovering_rate"]
+            self.warn_of_unused(names, "has no effect on the servers unless rates='regions'")
+        return self
+
     def threshold(self, servers: Any) -> Any:
         """The load k from which load counts as high."""
         return np.maximum(servers - self.early_onset, 0)

@@ -162,10 +162,13 @@ def _fill_batch(dynamics: Dynamics, index: StateIndex, first: int) -> tuple[Arra
 def _too_large(dynamics: Dynamics, amount: str, limit: int) -> TooLargeError:
     spans = dynamics.high - dynamics.low + 1
     widest = int(spans.argmax())
-    cap = int(dynamics.low[widest] + spans[widest] * min(MAX_STATES / dynamics.system.size(), 0.5))
-    nearly = f" at about {cap - 1:,}" if cap > dynamics.low[widest] + 2 else ""
+    high, share = int(dynamics.high[widest]), min(MAX_STATES / dynamics.system.size(), 0.5)
+    # The parameter that is the top of the widest variable, if one is.
+    tops = [k for k, v in dynamics.system if high == v or (isinstance(v, tuple) and high in v)]
+    name = tops[0] if tops else dynamics.variables[widest]
+    cap = int(spans[widest] * share) + int(dynamics.low[widest]) - 1
+    advice = f"cap {name} at about {cap:,}" if cap > dynamics.low[widest] + 1 else f"cap {name}"
     return TooLargeError(
         f"{dynamics.name} has {amount}, and exact methods take at most {limit:,}. "
-        f"Lower its capacity: cap {dynamics.variables[widest]}, which now runs to "
-        f"{dynamics.high[widest]:,},{nearly or ' lower'}. Or score policies by simulation."
+        f"Lower its capacity ({advice}; it is now {high:,}), or score policies by simulation."
     )

@@ -93,6 +93,20 @@ def test_a_sample_is_copied_but_not_over_a_users_file(cli, tmp_path):
     assert (tmp_path / "clinic.toml").read_text() == "mine"
 
 
+def test_a_factory_file_serves_as_a_config(cli):
+    cli("sample", "factory.toml")
+    ways = "--config=factory.toml", "--set=factory=factory.toml"
+    assert (
+        len(
+            {
+                cli("solve", "ServiceFactory", way, "--set=days=1", "--json").json["value"]
+                for way in ways
+            }
+        )
+        == 1
+    )
+
+
 def test_ctrl_c_is_no_traceback(cli, monkeypatch):
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
@@ -107,6 +121,7 @@ def test_ctrl_c_is_no_traceback(cli, monkeypatch):
     [
         ("3", 3),
         ("1/128", 1 / 128),
+        ("10**6", 10**6),
         ("None", None),
         ("1,2.5", [1, 2.5]),
         ("((1, 2), (3, 4))", [[1, 2], [3, 4]]),

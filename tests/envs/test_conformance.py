@@ -88,7 +88,7 @@ def test_the_same_seed_gives_the_same_path_whatever_is_done_to_the_results(env_i
         for value in step[-1].values():
             if isinstance(value, np.ndarray):
                 value[...] = 0
-    env.reset(seed=7)
+    env.reset(seed=np.int64(7))
     assert same(first, path(env, actions))
 
 

@@ -1,3 +1,4 @@
+import copy
 import itertools
 
 import gymnasium as gym
@@ -51,6 +52,7 @@ def test_every_form_of_one_policy_and_of_one_env_scores_alike(env):
         (env.unwrapped, six_periods),
         ("discretionaryrelease", six_periods),
         (gym.make_vec(env.spec.id, 2), six_periods),
+        (gym.make_vec(env.spec.id, 2, "sync"), six_periods),
         (gym.wrappers.RecordEpisodeStatistics(env), six_periods),
         (by_index, lambda state: int(periods[state] >= 6)),
         (by_index, sg.baseline(env, "single_threshold")),
@@ -147,6 +149,53 @@ def test_wrappers_of_rewards_and_actions_are_never_ignored(env):
     for refused in (sg.solve, sg.tables):
         with pytest.raises(ValueError, match="TransformReward"):
             refused(doubled)
+
+
+def test_a_policy_may_ask_the_env_for_masks_and_the_env_is_left_as_it_was(env):
+    def asking(observation):
+        return int(env.unwrapped.action_masks()[1])
+
+    env.reset(seed=0)
+    twin = copy.deepcopy(env)
+    assert sg.evaluate(env, asking).value == pytest.approx(sg.evaluate(env, lambda obs: 1).value)
+    doubled = gym.wrappers.TransformReward(env.unwrapped, lambda reward: 2 * reward)
+    plain = sg.evaluate(env, lambda obs: 1, method="simulation", **SHORT)
+    assert sg.evaluate(doubled, asking, **SHORT).value == pytest.approx(2 * plain.value)
+    assert [env.step(0)[0].tolist() for _ in range(50)] == [
+        twin.step(0)[0].tolist() for _ in range(50)
+    ]
+
+
+def test_a_wrapper_may_show_dicts(env):
+    named = gym.wrappers.TransformObservation(env, lambda obs: {"periods": obs[1:]}, None)
+    score = sg.evaluate(named, lambda obs: int(obs["periods"][0] >= 6))
+    assert (score.method, score.value) == ("exact", sg.evaluate(env, six_periods).value)
+
+
+@pytest.mark.parametrize("criterion", [{"discount": 0.9}, {"horizon": 20}])
+def test_a_baseline_is_tuned_for_the_criterion_that_scores_it(env, criterion):
+    fixed = (sg.baseline(env, "single_threshold", periods=t) for t in range(4, 38))
+    best = max(sg.evaluate(env, policy, **criterion).value for policy in fixed)
+    assert sg.evaluate(env, "single_threshold", **criterion).value == pytest.approx(best)
+
+
+def test_in_a_deterministic_env_only_a_steady_function_is_exact():
+    known = {"normal_rate": 0.8, "recovering_rate": 0.75, "period_hours": None}
+    env, rng = gym.make("servicegym/StaffingLoop-v0", **known), np.random.default_rng(0)
+    assert sg.evaluate(env, lambda obs: 11).method == "exact"
+    rarely_rash = sg.evaluate(env, lambda obs: 11 * int(rng.random() > 0.01), episodes=5)
+    assert rarely_rash.method == "simulation"
+
+
+def test_a_policy_is_refused_where_its_actions_would_mean_something_else():
+    policy = sg.baseline("StaffingLoop", "fixed", servers=33)
+    busier = gym.make("servicegym/StaffingLoop-v0", arrival_rate=22)
+    assert sg.evaluate(busier, policy, episodes=2).metrics["servers"] == 33
+    with pytest.raises(ValueError, match="mean something else"):
+        sg.evaluate(gym.make("servicegym/StaffingLoop-v0", min_servers=25), policy)
+    plan = sg.solve(gym.make("servicegym/ServiceFactory-v0", days=1)).policy
+    with pytest.raises(ValueError, match="mean something else"):
+        sg.evaluate(gym.make("servicegym/ServiceFactory-v0", days=1, starts="six"), plan)
 
 
 def test_a_system_past_the_limit_is_simulated_and_not_solved(env):

@@ -188,3 +188,8 @@ def test_information_never_hurts(rates, value_rates, tops, costs, min_times, cap
 def test_refusals(name, parameters, message):
     with pytest.raises(ValueError, match=message):
         make(name, **parameters)
+
+
+def test_a_parameter_that_a_curve_replaces_gets_a_warning():
+    with pytest.warns(UserWarning, match="max_value=5.*no effect"):
+        make(value_curve=[(1, 1)], max_value=5)

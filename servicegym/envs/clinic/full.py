@@ -8,7 +8,7 @@ import numpy as np
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.jit import lean
 from servicegym.common.text import printable
-from servicegym.envs.base import ServiceEnv, check_action, check_no_options, raise_reset_needed
+from servicegym.envs.base import ServiceEnv, check_action, raise_reset_needed
 from servicegym.systems.clinic import events, view
 from servicegym.systems.clinic.days import Demand
 from servicegym.systems.clinic.description import Clinic, load_clinic
@@ -69,8 +69,7 @@ class ClinicEnv(ServiceEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
-        check_no_options(options)
-        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        self._begin(seed, options)
         return self.begin(self.demand.day(self.np_random))
 
     def begin(self, day: Day) -> tuple[Floats, dict[str, Any]]:

@@ -1,11 +1,8 @@
 """Many full-size clinics, stepped in one compiled loop."""
 
-from typing import Any
-
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
-from servicegym.common.errors import TooLargeError
 from servicegym.common.jit import inline, jit, lean
 from servicegym.envs.clinic.full import ClinicEnv, act
 from servicegym.envs.vector import ServiceVectorEnv
@@ -14,30 +11,17 @@ from servicegym.systems.clinic.events import begin
 from servicegym.systems.clinic.floor import Floor
 from servicegym.systems.clinic.view import observe
 
-MAX_BYTES = 4 * 2**30
-"""The most memory that all the copies' states and observations may take."""
-
 
 class ClinicVectorEnv(ServiceVectorEnv):
+    env_class = ClinicEnv
     single: ClinicEnv
 
-    def __init__(
-        self,
-        num_envs: int = 1,
-        max_episode_steps: int | None = None,
-        render_mode: str | None = None,
-        **parameters: Any,
-    ) -> None:
-        single = ClinicEnv(render_mode, **parameters)
-        # An observation is held with its two bounds.
-        most = MAX_BYTES // (sum(array.nbytes for array in single.floor) + 12 * single.layout.size)
-        if isinstance(num_envs, int | np.integer) and num_envs > most:
-            raise TooLargeError(
-                f"num_envs={num_envs:,}: at most {most:,} copies of this clinic fit in the limit "
-                f"of {MAX_BYTES >> 30} GiB; use fewer"
-            )
-        super().__init__(single, num_envs, max_episode_steps)
-        self._floors = Floor(*(np.repeat(part[None], num_envs, axis=0) for part in single.floor))
+    def _state_bytes(self) -> int:
+        return sum(array.nbytes for array in self.single.floor)
+
+    def _allocate(self) -> None:
+        copies = (np.repeat(part[None], self.num_envs, axis=0) for part in self.single.floor)
+        self._floors = Floor(*copies)
 
     def _restart(self, which: Bools) -> None:
         _restart(self._floors, np.flatnonzero(which), self.single.demand, self._streams)

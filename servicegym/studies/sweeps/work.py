@@ -21,7 +21,6 @@ from servicegym.envs.lookup import make
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.api import judge_of, own_score
 from servicegym.scoring.judge import Judge, Settings
-from servicegym.scoring.players import player_of
 from servicegym.scoring.subject import subject_of
 from servicegym.studies.sweeps import training
 from servicegym.studies.sweeps.jobs import LOSS_PICTURE, POLICY_PICTURE, Job, Outcome, short_name
@@ -66,7 +65,7 @@ def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
         results["policy_parameters"] = getattr(policy, "parameters", {})
     else:
         policy = load_policy(job.policy)
-    results |= asdict(judge.score(player_of(subject, policy, stochastic=False)))
+    results |= asdict(judge.score(judge.player(policy)))
     if job.draws and results["method"] == "exact":
         results["worst_states"], pictures = _draw(subject.env, job.policy, policy)
         files |= pictures

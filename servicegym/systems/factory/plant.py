@@ -128,6 +128,8 @@ def _choose(kind: str, name: str | None, choices: Mapping[str, Choice]) -> Choic
 
 
 def _start_periods(factory: Factory, starts: str | Sequence[int] | None) -> Ints:
+    if isinstance(starts, str) and starts.isdecimal() and starts not in factory.starts:
+        starts = [int(starts)]
     if starts is None or isinstance(starts, str):
         periods = _choose("set of starts", starts, factory.starts)
     else:

@@ -43,7 +43,10 @@ class OneClassRelease(ReleaseSystem):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_arrivals("arrival_rate", self.arrival_rate, self.arrival_rate)
-        _ = self.work
+        if self.work.curve is not None:
+            self.warn_of_unused(["value_rate", "max_value"], "has no effect beside value_curve")
+        if self.step_time is not None:
+            self.warn_of_unused(["value_rate"], "has no effect beside step_time")
         return self
 
     def start(self) -> tuple[int, ...]:
