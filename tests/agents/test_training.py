@@ -149,6 +149,7 @@ def test_a_stochastic_score_is_that_of_sampling(quick, env):
     assert exact.value != sg.evaluate(env, agent).value
 
 
+@pytest.mark.filterwarnings("ignore:the agent was trained behind")
 class TestWrappers:
     def test_rewards(self, quick):
         env = env_of(Dense, **PATIENCE)
