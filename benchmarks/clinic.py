@@ -35,6 +35,6 @@ def _steps() -> tuple[Work, Work]:
 
 
 ROWS = [
-    Row("A clinic day under lcw", "A plain SimPy model", 50, _days),
+    Row("A clinic day under lcw", "a plain SimPy model", 50, _days),
     Row("A step of Clinic", "CartPole-v1", 0.5, _steps),
 ]

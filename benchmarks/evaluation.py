@@ -48,7 +48,7 @@ def exact_score() -> tuple[Work, Work]:
 
 ROWS = [
     Row(
-        "exact evaluation of a PPO agent",
+        "Exact evaluation of a PPO agent",
         "SB3's evaluate_policy, scaled to a standard error of 0.1%",
         10_000,
         exact_score,

@@ -62,7 +62,7 @@ def week() -> tuple[Work, Work]:
 
 ROWS = [
     Row(
-        "building the factory's LP: a week in 15-minute periods, 20 stations",
+        "Building the factory's LP: a week in 15-minute periods, 20 stations",
         "HiGHS solving that LP",
         1,
         week,

@@ -107,16 +107,16 @@ def simulated_period() -> tuple[Work, Work]:
 SPARSE = "SciPy's sparse solve of the truncated chain"
 ROWS = [
     Row(
-        "pool steady state, 35 servers, 10 overwork levels (eq 13, 17 arrivals an hour)",
+        "Pool steady state, 35 servers, 10 overwork levels (eq 13, 17 arrivals an hour)",
         SPARSE,
         20,
         partial(pool_steady_state, "overwork", 17),
     ),
     Row(
-        "pool steady state, 35 servers, 10 overwork levels (eq 14, 20 arrivals an hour)",
+        "Pool steady state, 35 servers, 10 overwork levels (eq 14, 20 arrivals an hour)",
         SPARSE,
         20,
         partial(pool_steady_state, "regions", 20),
     ),
-    Row("a simulated staffing period, one event", "SimPy's M/M/35", 50, simulated_period),
+    Row("A simulated staffing period, one event", "SimPy's M/M/35", 50, simulated_period),
 ]

@@ -65,6 +65,6 @@ def beside_dummy() -> tuple[Work, Work]:
 
 
 ROWS = [
-    Row("our VecEnv's part of a step of PPO", "the whole step (20× is 5%)", 20, env_share, 5),
-    Row("a step of PPO on our VecEnv", "the same on SB3's DummyVecEnv", 1, beside_dummy, 5),
+    Row("Our VecEnv's part of a step of PPO", "the whole step (20× is 5%)", 20, env_share, 5),
+    Row("A step of PPO on our VecEnv", "the same on SB3's DummyVecEnv", 1, beside_dummy, 5),
 ]

@@ -155,7 +155,8 @@ def test_the_vector_env_follows_the_single_env():
     assert not (observations[:, :2].any() or rewards.any() or over.any() or infos["penalty"].any())
 
 
-def test_too_many_copies_are_refused():
+def test_too_many_copies_are_refused(monkeypatch):
+    monkeypatch.setattr("servicegym.envs.vector.MAX_BYTES", 2**30)
     with pytest.raises(TooLargeError, match="num_envs=1,000,000"):
         gym.make_vec(ID, 10**6)
 

@@ -16,6 +16,7 @@ def test_reference_optima(case):
     assert answer.service_level == pytest.approx(case["computed_service_level"], rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*has no effect")
 @given(
     st.floats(0.01, 40),
     st.floats(0, 0.9999),
