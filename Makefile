@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test lint wheel-check bench
+.PHONY: install demo test test-core lint wheel-check bench
 
 install: .venv/installed
 
@@ -16,6 +16,12 @@ demo: install
 
 test: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+# Without extras, on any Python and Gymnasium: make test-core PYTHON=python3.13 GYMNASIUM=1.2.2
+test-core:
+	$(PYTHON) -m venv --clear .venv-core
+	.venv-core/bin/pip install --quiet --editable . gymnasium$(addprefix ==,$(GYMNASIUM)) hypothesis pytest-xdist
+	.venv-core/bin/pytest --numprocesses auto --maxprocesses 4
 
 lint: install
 	$(BIN)/ruff check .

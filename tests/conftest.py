@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import os
 from dataclasses import dataclass
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from servicegym.cli import main
+from servicegym.common.errors import MissingExtraError
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -18,6 +20,28 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+# `make test-core` installs no extras, so what needs one is skipped there.
+ABSENT = {
+    name
+    for name in ("torch", "stable_baselines3", "sb3_contrib", "tensorboard", "distributed")
+    if importlib.util.find_spec(name) is None
+}
+if "torch" in ABSENT:
+    collect_ignore = ["agents/test_training.py", "agents/test_vec_env.py", "scoring/test_sb3.py"]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except ImportError as error:
+        if error.name in ABSENT or (ABSENT and isinstance(error, MissingExtraError)):
+            pytest.skip(str(error))
+        raise
+
+
+pytest_runtest_setup = pytest_runtest_call
 
 
 @dataclass

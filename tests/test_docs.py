@@ -10,7 +10,6 @@ import pytest
 import servicegym as sg
 from servicegym import agents
 from servicegym.cli import app
-from servicegym.common.errors import MissingExtraError
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -29,12 +28,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = ModuleType("docs_page")
     monkeypatch.setitem(sys.modules, module.__name__, module)
-    try:
-        for block in code_of(page):
-            exec(compile(block, name_of(page), "exec"), vars(module))
-    except (MissingExtraError, ModuleNotFoundError) as error:
-        pytest.importorskip("stable_baselines3", reason=str(error))
-        raise
+    for block in code_of(page):
+        exec(compile(block, name_of(page), "exec"), vars(module))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
