@@ -4,6 +4,8 @@ Classes 1 and 3 arrive at station 1, which serves one of them at a time, with pr
 then leaves. Class 1 goes on to station 2. The cost is the mean number of jobs.
 
     python examples/criss_cross.py --arrival-rate 0.6 --mu2 1.5
+
+That takes seconds. At an arrival rate of 0.9 the buffers need a million states, and minutes.
 """
 
 import argparse
@@ -49,22 +51,16 @@ sg.register("myproject/CrissCross-v0", CrissCross)
 
 
 def least_jobs(arrival_rate, mu2):
-    """Widen each buffer until that no longer changes three decimals."""
-
-    def solve(caps):
+    """Widen the buffers until that no longer changes three decimals."""
+    # A queue with load ρ reaches n jobs with a chance of about ρ**n.
+    loads = [max(load, 0.1) for load in (arrival_rate, arrival_rate / mu2, arrival_rate)]
+    caps, jobs = [math.ceil(math.log(1e-4, load)) for load in loads], math.inf
+    while True:
         env = gym.make("myproject/CrissCross-v0", arrival_rate=arrival_rate, mu2=mu2, caps=caps)
-        return abs(sg.solve(env).value)
-
-    caps = [8, 8, 8]
-    jobs, widened = solve(caps), True
-    while widened:
-        widened = False
-        for buffer in range(3):
-            wider = [math.ceil(1.35 * cap) if b == buffer else cap for b, cap in enumerate(caps)]
-            more_jobs = solve(wider)
-            if abs(more_jobs - jobs) > 5e-5:
-                caps, jobs, widened = wider, more_jobs, True
-    return jobs, caps
+        before, jobs = jobs, abs(sg.solve(env).value)
+        if abs(jobs - before) < 2e-4:
+            return jobs, caps
+        caps = [math.ceil(1.25 * cap) for cap in caps]
 
 
 def main():

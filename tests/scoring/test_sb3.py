@@ -196,3 +196,22 @@ def test_maskable_ppo_with_a_thousand_actions():
     table = agent.bound_to(env.unwrapped, True).probabilities(observations, masks)
     assert table.shape == (5, 1_000)
     assert table.sum(axis=1) == pytest.approx(1, abs=1e-12)
+
+
+def test_a_model_of_state_indices_is_refused_where_they_mean_other_states():
+    def indexed(capacity):
+        return gym.make(
+            "servicegym/DiscretionaryRelease-v0", observation="index", capacity=capacity
+        )
+
+    model = PPO("MlpPolicy", indexed(5), seed=0)
+    assert sg.evaluate(indexed(5), model).method == "exact"
+    with pytest.raises(ValueError, match="the model takes Discrete"):
+        sg.evaluate(indexed(4), model)
+
+
+def test_a_greedy_model_in_the_noiseless_factory_is_exact():
+    env = gym.make("servicegym/ServiceFactory-v0", days=1)
+    model = PPO("MlpPolicy", env, seed=0)
+    assert sg.evaluate(env, model).method == "exact"
+    assert sg.evaluate(env, model, stochastic=True, episodes=2).method == "simulation"
