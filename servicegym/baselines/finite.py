@@ -53,6 +53,12 @@ def as_probabilities(choices: Array, actions: int) -> Floats:
     return choices.astype(float) if choices.ndim == 2 else np.eye(actions)[choices.astype(int)]
 
 
+def exact_value(tables: Tables, choices: Array, criterion: Criterion) -> float:
+    """The value of an action, or a row of probabilities, for each state."""
+    table = as_probabilities(choices, tables.masks.shape[1])
+    return value_of(tables, visits(tables, table, criterion), criterion)
+
+
 class Family(NamedTuple):
     """`rule(states, **parameters)` takes each parameter as a tuple of whole numbers, one from each
     of its `ranges`. `starts` gives groups of points for `climb`, with those numbers end to end."""
@@ -99,8 +105,7 @@ def _tune(env: FiniteEnv, family: Family, criterion: Criterion) -> dict[str, Poi
         return {name: tuple(itertools.islice(values, len(own))) for name, own in spans.items()}
 
     def score(point: Point) -> float:
-        table = as_probabilities(rule(tables.states, **named(point)), tables.masks.shape[1])
-        return value_of(tables, visits(tables, table, criterion), criterion)
+        return exact_value(tables, rule(tables.states, **named(point)), criterion)
 
     def search() -> Point:
         return climb(score, starts(), [span for own in spans.values() for span in own])

@@ -223,10 +223,8 @@ class FiniteEnv(ServiceEnv):
 
 def advance(dynamics: Dynamics, states: Ints, actions: Ints, draws: Floats) -> tuple[Floats, Ints]:
     """Rewards and next states, through the system's methods, given a uniform draw for each."""
-    taken = dynamics.effective(states, dynamics.masks(states))[np.arange(len(states)), actions]
     rewards, targets = np.empty(len(states)), np.empty_like(states)
-    for action in np.unique(taken).tolist():
-        rows = taken == action
+    for action, rows in dynamics.by_action(states, actions):
         outcomes = dynamics.outcomes(states[rows], action)
         cumulative = outcomes.probabilities.cumsum(axis=1)
         drawn = (cumulative <= draws[rows, None] * cumulative[:, -1:]).sum(axis=1)

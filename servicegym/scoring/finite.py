@@ -152,7 +152,7 @@ class FiniteJudge(Judge):
         steps = criterion.horizon or LONGEST_EPISODE
         if criterion.discount < 1:
             fading = math.log(_NEGLIGIBLE_DISCOUNT, criterion.discount) if criterion.discount else 1
-            steps = min(criterion.horizon or math.ceil(fading), math.ceil(fading))
+            steps = math.ceil(min(criterion.horizon or math.inf, fading))
         runs = 1_000 if self.env.episodic else min(max(RUNS * run_length // steps, RUNS), 1_000)
         return settings.episodes or runs, steps
 
@@ -163,9 +163,7 @@ class FiniteJudge(Judge):
 
 def _totals(dynamics: Dynamics, states: Ints, actions: Ints, weights: Floats) -> dict[str, float]:
     """The weighted sum of each metric, over states and the actions chosen in them."""
-    taken = dynamics.effective(states, dynamics.masks(states))[np.arange(len(states)), actions]
     totals = Counter[str]()
-    for action in np.unique(taken).tolist():
-        rows = taken == action
+    for action, rows in dynamics.by_action(states, actions):
         totals.update(dynamics.metric_totals(states[rows], action, weights[rows]))
     return dict(totals)

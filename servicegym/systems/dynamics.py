@@ -99,6 +99,11 @@ class Dynamics:
                 taken[rows, action] = self._substitutes(states[rows], action, masks[rows])
         return taken
 
+    def by_action(self, states: Ints, chosen: Ints) -> Iterator[tuple[int, Bools]]:
+        """Each action that is taken when these are chosen, with the states that take it."""
+        taken = self.effective(states, self.masks(states))[np.arange(len(states)), chosen]
+        return ((action, taken == action) for action in np.unique(taken).tolist())
+
     def moves(self, states: Ints, action: int) -> tuple[Floats, Ints]:
         """Probabilities or rates (n, k), and next states (n, k, variables), as the system gives.
 

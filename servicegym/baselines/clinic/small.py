@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from servicegym.baselines.clinic.rule import check_limit
-from servicegym.baselines.finite import StatePolicy
+from servicegym.baselines.finite import StatePolicy, exact_value
 from servicegym.baselines.policy import Policy
 from servicegym.common.arrays import Ints
 from servicegym.common.errors import unknown
 from servicegym.envs.clinic import ClinicSmallEnv
 from servicegym.exact.mdp.optimum import optimum
-from servicegym.exact.mdp.policy_value import Criterion, value_of, visits
+from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.systems.clinic.small import SmallClinic
 from servicegym.systems.tables import Tables, tabulate
 
@@ -83,8 +83,7 @@ def _tuned(clinic: SmallClinic, rule: str, kanban: bool) -> list[float]:
 
     def value(thresholds: list[float]) -> float:
         actions = _choose(clinic, rule, kanban, thresholds, tables.states)
-        counts = visits(tables, np.eye(clinic.customers + 1)[actions], Criterion())
-        return value_of(tables, counts, Criterion())
+        return exact_value(tables, actions, Criterion())
 
     best, before = [math.inf] * clinic.stations, None
     highest = value(best)
@@ -101,8 +100,8 @@ def _tuned(clinic: SmallClinic, rule: str, kanban: bool) -> list[float]:
 def _best_without_idling(env: ClinicSmallEnv) -> Policy:
     """The optimum of the same clinic with passing forbidden."""
     tables = tabulate(env.system.replace(idling=False))
-    actions = (tables.rows == optimum(tables, Criterion()).policy[:, None]) & tables.masks
-    return StatePolicy(env, partial(_look_up, env.system, tables, actions.argmax(axis=1)))
+    actions = tables.actions_of(optimum(tables, Criterion()).policy)
+    return StatePolicy(env, partial(_look_up, env.system, tables, actions))
 
 
 def _look_up(clinic: SmallClinic, tables: Tables, actions: Ints, states: Ints) -> Ints:

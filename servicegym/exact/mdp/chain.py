@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from servicegym.common.arrays import Floats, Ints
+from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.jit import jit
-from servicegym.exact.mdp.graph import components
+from servicegym.exact.mdp.graph import closed, components
 from servicegym.exact.mdp.reduction import reduce
 from servicegym.exact.mdp.substitution import solve_values, solve_visits
 from servicegym.systems.mdp import Mdp, offsets
@@ -31,6 +31,11 @@ class Chain(NamedTuple):
 
     def discounted(self, discount: float) -> "Chain":
         return self if discount == 1 else self._replace(weights=self.weights * discount)
+
+    def may_avoid(self, ends: Bools) -> bool:
+        """Whether from some state it may never reach `ends`, each of which stays put."""
+        labels = components(self.first, self.targets)
+        return bool((closed(self.first, self.targets, labels)[labels] & ~ends).any())
 
     def part(self, states: Ints) -> "Chain":
         """The chain on `states`, which it must never leave, numbered afresh."""

@@ -17,7 +17,7 @@ from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.errors import NotConvergedError
 from servicegym.exact.mdp.bellman import ROUNDING, improve, sweep
 from servicegym.exact.mdp.chain import Chain, Equations, chain_of_rows
-from servicegym.exact.mdp.graph import closed, components, rows_towards
+from servicegym.exact.mdp.graph import rows_towards
 from servicegym.exact.mdp.occupancy import long_run
 from servicegym.systems.mdp import Mdp
 
@@ -101,9 +101,8 @@ def solve_continuing(
         if iteration == _QUICK_ITERATIONS:
             corrector.tighten()
         if iteration:
-            epsilon = max(
-                epsilon * (0.2 if moved else 1e-3 if origin == start else 0.1), _LEAST_EPSILON
-            )
+            once_stable = 1e-3 if origin == start else 0.1  # more gently where states trap
+            epsilon = max(epsilon * (0.2 if moved else once_stable), _LEAST_EPSILON)
         # With the anchor held still, this is plain policy iteration on a discounted problem.
         if quick or not moved:
             anchor = values
@@ -149,8 +148,7 @@ def solve_episodic(mdp: Mdp, start: int, terminal: Bools, guess: Ints | None = N
     held = mdp.rewards[policy]
     for _ in range(MAX_ITERATIONS):
         chain = chain_of_rows(mdp, policy)
-        labels = components(chain.first, chain.targets)
-        if (closed(chain.first, chain.targets, labels)[labels] & ~terminal).any():
+        if chain.may_avoid(terminal):
             raise ValueError("a policy can earn without end; give a horizon or a discount")
         values += corrector.solve(chain, kill, held, 1e-12, relative=False)
         best, held, _ = improve(mdp, values, 1.0, policy)

@@ -1,4 +1,4 @@
-"""Where a chain spends its time: in the long run, discounted, or within a horizon."""
+"""Where a chain spends its time: in the long run, discounted, or one step on."""
 
 from collections.abc import Callable
 
@@ -30,10 +30,8 @@ def visits_until(chain: Chain, start: int, discount: float, ends: Bools) -> Floa
 
     def count(part: Chain, inflow: Floats, states: Ints) -> Floats:
         stops = ends[states]
-        if discount == 1:
-            labels = components(part.first, part.targets)
-            if (closed(part.first, part.targets, labels)[labels] & ~stops).any():
-                raise ValueError("the policy may never end the episode; give a horizon or discount")
+        if discount == 1 and part.may_avoid(stops):
+            raise ValueError("the policy may never end the episode; give a horizon or discount")
         kill = np.where(stops, 1.0, 1 - discount)
         return np.asarray(_visits(part.discounted(discount), kill, inflow) * ~stops)
 
