@@ -15,8 +15,8 @@ from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.lookup import make
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.api import evaluator_of
-from servicegym.scoring.evaluator import EvaluationOptions
-from servicegym.scoring.wrapped_env import wrapped_env_of
+from servicegym.scoring.evaluators.evaluator import EvaluationOptions
+from servicegym.scoring.play.wrapped_env import wrapped_env_of
 
 NOT_CHEAP = ("overwork_fit", "rolling_lp", "cyclic_plan", "_idling", "_overtaking")
 """These fit a model, solve an LP or tune a threshold for each station. Other baselines are cheap,

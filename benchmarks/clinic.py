@@ -8,7 +8,7 @@ from benchmarks.envs import stepping
 from benchmarks.harness import Row, Work
 from servicegym.baselines.clinic.builders import RULES
 from servicegym.envs.clinic import ClinicEnv
-from servicegym.scoring.clinic.reference import records_of
+from servicegym.scoring.families.clinic.reference import records_of
 
 
 def _days() -> tuple[Work, Work]:

@@ -14,8 +14,8 @@ import numpy as np
 import servicegym as sg
 from servicegym.baselines.clinic.builders import IDLING_POLICIES, RULES
 from servicegym.envs.clinic import ClinicEnv
-from servicegym.scoring.clinic.metrics import figures_of
-from servicegym.scoring.clinic.reference import records_of
+from servicegym.scoring.families.clinic.metrics import figures_of
+from servicegym.scoring.families.clinic.reference import records_of
 from tests.clinic_logs import busy_clinic, fixed_orders, flat, visits_of, write_log
 
 SEEDS = range(1000, 1060)

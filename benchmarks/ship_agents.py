@@ -19,7 +19,7 @@ from servicegym.baselines import shipped
 from servicegym.baselines.learned.base import LearnedPolicy
 from servicegym.common.files import write_bytes, write_json
 from servicegym.envs.catalogue import ENVS
-from servicegym.scoring.best_known import best_heuristic
+from servicegym.scoring.evaluators.best_known import best_heuristic
 from servicegym.scoring.reference import reference_of
 
 SEED, TRIAL_SEED = 0, 2**40

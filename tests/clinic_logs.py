@@ -5,7 +5,7 @@ import datetime
 
 import numpy as np
 
-from servicegym.scoring.clinic.metrics import cells_of
+from servicegym.scoring.families.clinic.metrics import cells_of
 
 MONDAY = datetime.datetime(2026, 4, 6)
 

@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from servicegym.agents import storage
 from servicegym.agents.algorithms import ALGORITHMS
 from servicegym.agents.extra import load_for
-from servicegym.agents.storage import Arrays, Record
+from servicegym.agents.storage import AgentRecord, Arrays
 from servicegym.baselines.learned.base import LearnedPolicy
 from servicegym.baselines.learned.kinds import policy_of
 from servicegym.baselines.policy import BatchPolicy
@@ -25,7 +25,7 @@ from servicegym.envs.lookup import is_scorable
 from servicegym.envs.plain import as_service_env
 
 
-class Model(Protocol):
+class TrainedModel(Protocol):
     """What an agent has learnt: a table or a network."""
 
     @property
@@ -38,7 +38,7 @@ class Model(Protocol):
         """Why it cannot act in an env without wrappers, if it cannot."""
 
 
-def learned_model(record: Record, arrays: Arrays) -> Model:
+def learned_model(record: AgentRecord, arrays: Arrays) -> TrainedModel:
     """The model of any of our own learners."""
     return policy_of(arrays)
 
@@ -64,7 +64,7 @@ class Agent(BatchPolicy):
         >>> agent.save("my_agent")
     """
 
-    def __init__(self, record: Record, arrays: Arrays, env: ServiceEnv | None = None) -> None:
+    def __init__(self, record: AgentRecord, arrays: Arrays, env: ServiceEnv | None = None) -> None:
         super().__init__(self._masks_of)
         self._record, self._arrays, self._env = record, arrays, env
         self.algo, self.steps, self.seed = record.algo, record.steps, record.seed
@@ -76,7 +76,7 @@ class Agent(BatchPolicy):
         self.trials: dict[str, float] = dict(zip(*tried, strict=False))
         algorithm = ALGORITHMS[record.algo]
         build = load_for(f"an agent trained by {record.algo}", algorithm.model)
-        self._model: Model = build(record, arrays)
+        self._model: TrainedModel = build(record, arrays)
         self._policy = self._model.policy(stochastic=False)
         self._needs_masks = getattr(self._model, "needs_masks", algorithm.needs_masks)
         self._shape = self._model.shape

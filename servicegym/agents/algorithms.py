@@ -8,7 +8,7 @@ import gymnasium as gym
 
 from servicegym.agents import settings
 from servicegym.agents.task import Task
-from servicegym.baselines.learned.network import Actions
+from servicegym.baselines.learned.neural import ActionDecoder
 from servicegym.envs.base import action_sizes
 
 AlgorithmName = Literal[
@@ -85,7 +85,7 @@ def _needs_masks(task: Task) -> str | None:
 
 def _needs_known_spaces(task: Task) -> str | None:
     try:
-        Actions.of(task.outermost.action_space)
+        ActionDecoder.of(task.outermost.action_space)
     except ValueError as error:
         return str(error)
     return None
@@ -101,7 +101,7 @@ def _restarts(task: Task) -> Uses:
     return "restarts"
 
 
-_SB3 = "servicegym.agents.network_learner:network_learner", "servicegym.agents.network:SavedNetwork"
+_SB3 = "servicegym.agents.sb3.learner:network_learner", "servicegym.agents.sb3.model:Sb3Model"
 
 _LEARNED = "servicegym.agents.agent:learned_model"
 

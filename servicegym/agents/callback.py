@@ -6,7 +6,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from servicegym.agents.curve import Curve
 from servicegym.common.checks import whole_number
-from servicegym.scoring.wrapped_env import wrapped_env_of
+from servicegym.scoring.play.wrapped_env import wrapped_env_of
 
 
 class GapCallback(BaseCallback):

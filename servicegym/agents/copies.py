@@ -10,9 +10,9 @@ from servicegym.agents.storage import Arrays
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.inputs import AS_IS, FLAG, LOGARITHM, Inputs
 from servicegym.baselines.learned.mlp import Mlp
-from servicegym.baselines.learned.network import Actions, NetworkPolicy
+from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
 from servicegym.common.arrays import Array, Bools, Floats
-from servicegym.scoring.rollouts import stacked
+from servicegym.scoring.play.rollouts import stacked
 
 _MOST_FLAGS = 1_000  # for one discrete entry of an observation
 _FEW_ENTRIES = 200  # up to which each entry of an observation is given in several forms
@@ -78,9 +78,9 @@ class Copies:
         self.observations = stacked(self._shown)
         return Step(results[0], results[1] > 0, results[1] + results[2] > 0)
 
-    def policy(self, inputs: Inputs, mlp: Mlp, actions: Actions) -> NetworkPolicy:
+    def policy(self, inputs: Inputs, mlp: Mlp, actions: ActionDecoder) -> NeuralPolicy:
         shape = self.observation_space.shape
-        return NetworkPolicy.of(inputs, mlp, actions, shape, masked=self.masked)
+        return NeuralPolicy.of(inputs, mlp, actions, shape, masked=self.masked)
 
 
 def seeds_from(generator: np.random.Generator, count: int) -> list[int]:
@@ -137,7 +137,7 @@ def _entries_of(space: gym.Space[Any]) -> tuple[Floats, Floats, Bools]:
     if isinstance(space, spaces.Box):
         low, high = space.low.ravel(), space.high.ravel()
     elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
-        low, high = Actions.of(space)[2:]
+        low, high = ActionDecoder.of(space)[2:]
     else:
         raise ValueError(f"a network cannot take observations from the space {space}")
     return low.astype(float), high.astype(float), np.full(len(low), type(space) is not spaces.Box)

@@ -4,8 +4,8 @@ from typing import Any
 
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.api import evaluator_of
-from servicegym.scoring.evaluator import EvaluationOptions
-from servicegym.scoring.wrapped_env import WrappedEnv
+from servicegym.scoring.evaluators.evaluator import EvaluationOptions
+from servicegym.scoring.play.wrapped_env import WrappedEnv
 
 
 class Curve:

@@ -7,15 +7,15 @@ import numpy as np
 
 from servicegym.agents.rounds import Adam, RoundLearner
 from servicegym.agents.settings import PathwiseSettings, annealed
-from servicegym.agents.smooth_factory import Flows, run, run_back
 from servicegym.agents.task import Task
-from servicegym.baselines.learned.factory import HiringNetwork
+from servicegym.baselines.learned.factory import HiringPolicy
 from servicegym.baselines.learned.mlp import Tape
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.streams import new_streams
 from servicegym.envs.factory import ServiceFactoryEnv
 from servicegym.systems.factory.dynamics import arrivals_in_hindsight
 from servicegym.systems.factory.limits import Limit
+from servicegym.systems.factory.smooth import Flows, run, run_back
 
 _HOLDING_RATE = 0.1  # of the learning rate
 
@@ -32,7 +32,7 @@ class _Hiring(NamedTuple):
 
 
 class Episodes:
-    """The mean cost of some episodes under a `HiringNetwork`, and its gradient.
+    """The mean cost of some episodes under a `HiringPolicy`, and its gradient.
 
     Workers who are asked for beyond the factory's limits do not come, and so leave no gradient: a
     network that once overshot would hire at the limit for ever. They are charged the share
@@ -58,7 +58,7 @@ class Episodes:
         self._per_worker = float(tables.tour_output.max(axis=1).mean())
 
     def gradient(
-        self, policy: HiringNetwork, arrivals: Floats, tau: float
+        self, policy: HiringPolicy, arrivals: Floats, tau: float
     ) -> tuple[float, Array, Floats]:
         """The cost, and its gradient by the network's weights and by the shares held back.
 
@@ -94,7 +94,7 @@ class Episodes:
         return array.reshape(len(array), -1)[:, cells]
 
     def _hire(
-        self, policy: HiringNetwork, flows: Flows, heads: Floats, start: int, tau: float
+        self, policy: HiringPolicy, flows: Flows, heads: Floats, start: int, tau: float
     ) -> tuple[float, _Hiring]:
         tables, tape = self._tables, Tape()
         capacity = self._ahead(flows.capacity, start)
@@ -122,7 +122,7 @@ class Episodes:
         return float(cost), _Hiring(tape, slopes, asked == wanted, shares, shrinking, mix_slopes)
 
     def _hire_back(
-        self, policy: HiringNetwork, by: Flows, by_heads: Floats, start: int, hiring: _Hiring
+        self, policy: HiringPolicy, by: Flows, by_heads: Floats, start: int, hiring: _Hiring
     ) -> Array:
         by_capacity = self._ahead(by.capacity, start)
         by_wanted = self._surplus * self._tables.tour_cost
@@ -157,7 +157,7 @@ class PathwiseLearner(RoundLearner):
         assert isinstance(task.env, ServiceFactoryEnv)
         self._env, self._settings = task.env, settings
         self._episodes = Episodes(task.env, surplus=1.0)
-        self._policy = HiringNetwork(HiringNetwork.blank(task.env, settings.net_arch))
+        self._policy = HiringPolicy(HiringPolicy.blank(task.env, settings.net_arch))
         self._policy.mlp.randomise(self.generator())
         # At first the tours together can process the mean load about twice.
         plant = task.env.task.plant
@@ -181,5 +181,5 @@ class PathwiseLearner(RoundLearner):
         self._policy.held.clip(0, 1, out=self._policy.held)
         return settings.episodes * task.steps, -cost / task.steps
 
-    def policy(self) -> HiringNetwork:
-        return HiringNetwork({name: array.copy() for name, array in self._policy.arrays.items()})
+    def policy(self) -> HiringPolicy:
+        return HiringPolicy({name: array.copy() for name, array in self._policy.arrays.items()})

@@ -10,7 +10,7 @@ from servicegym.agents.algorithms import ALGORITHMS
 from servicegym.agents.choice import settings_for
 from servicegym.agents.rounds import RoundLearner
 from servicegym.agents.settings import AutoSettings
-from servicegym.agents.storage import Arrays, Network, prefixed, under
+from servicegym.agents.storage import Arrays, NeuralSpec, prefixed, under
 from servicegym.agents.task import Task
 from servicegym.agents.trials import RUNS, is_ahead, try_policy
 from servicegym.baselines.learned.kinds import policy_of
@@ -28,7 +28,7 @@ class Portfolio(AbstractContextManager["Portfolio"]):
     agent is the first learner's, and after that it is the best so far.
     """
 
-    network: Network | None = None
+    network: NeuralSpec | None = None
 
     def __init__(self, task: Task, algo: str, settings: AutoSettings, seed: int, log: Any) -> None:
         self._task, self._names, self._seed, self._log = task, settings.learners, seed, log

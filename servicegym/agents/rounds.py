@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from servicegym.agents.settings import LearnerSettings
-from servicegym.agents.storage import Arrays, Network
+from servicegym.agents.storage import Arrays, NeuralSpec
 from servicegym.baselines.learned.base import LearnedPolicy
 from servicegym.common.arrays import Array
 from servicegym.common.errors import NotConvergedError
@@ -50,7 +50,7 @@ class RoundLearner(ABC):
     So a training that is restored between two rounds goes on as if it had not stopped.
     """
 
-    network: Network | None = None
+    network: NeuralSpec | None = None
 
     def __init__(self, settings: LearnerSettings, seed: int, log: Any) -> None:
         self._total, self._seed, self._log = settings.steps, seed, log

@@ -121,7 +121,7 @@ class AutoSettings(LearnerSettings):
     learners: Annotated[tuple[OwnLearner, ...], Field(min_length=1), AfterValidator(_distinct)]
 
 
-class NetworkSettings(LearnerSettings):
+class Sb3Settings(LearnerSettings):
     """What is not handed to the Stable-Baselines3 algorithm as it is."""
 
     envs: Envs
@@ -135,7 +135,7 @@ class NetworkSettings(LearnerSettings):
     learning_rate: Annealed
 
 
-class OnPolicySettings(NetworkSettings):
+class OnPolicySettings(Sb3Settings):
     envs: Envs = 128
     n_steps: Annotated[PositiveCount, Field(ge=2)]
     gamma: Share = 0.99
@@ -162,7 +162,7 @@ class A2cSettings(OnPolicySettings):
     n_steps: Annotated[PositiveCount, Field(ge=2)] = 32
 
 
-class OffPolicySettings(NetworkSettings):
+class OffPolicySettings(Sb3Settings):
     activation: Activation = "relu"
     gamma: Share = 0.99
     buffer_size: PositiveCount = 200_000

@@ -54,7 +54,7 @@ class Space(Parameters):
         return self
 
 
-class Network(Parameters):
+class NeuralSpec(Parameters):
     """What it takes to build the network again. `policy` is a key of `network.POLICIES`."""
 
     policy: PolicyName
@@ -65,7 +65,7 @@ class Network(Parameters):
     actions: Space
 
 
-class Trained(Parameters):
+class TrainedOn(Parameters):
     """The env that an agent was trained on. `variables` and `actions` are a finite system's.
 
     `numbered` says that its one variable is the state's number.
@@ -86,21 +86,21 @@ class CurvePoint(Parameters):
     gap: float | None
 
 
-class Record(Parameters):
+class AgentRecord(Parameters):
     """agent.json, apart from its format, version and weights."""
 
     servicegym: str
     algo: AlgorithmName
     steps: Count
     seed: Annotated[int, Field(ge=0)]
-    env: Trained
+    env: TrainedOn
     settings: dict[str, Any]
-    network: Network | None
+    network: NeuralSpec | None
     curve: tuple[CurvePoint, ...] = ()
     uses: Uses = "steps"
 
 
-def write_agent(folder: Path, record: Record, arrays: Mapping[str, Array]) -> None:
+def write_agent(folder: Path, record: AgentRecord, arrays: Mapping[str, Array]) -> None:
     packed = io.BytesIO()
     np.savez(packed, allow_pickle=False, **arrays)
     digest = hashlib.sha256(packed.getbuffer()).hexdigest()
@@ -128,7 +128,7 @@ def remove_agent(folder: Path) -> None:
             folder.rmdir()
 
 
-def read_agent(folder: Path) -> tuple[Record, Arrays]:
+def read_agent(folder: Path) -> tuple[AgentRecord, Arrays]:
     """The folder may be read-only, so this takes no lock. It reads again if a writer came."""
     while True:
         record, digest = read_record(folder)
@@ -140,12 +140,12 @@ def read_agent(folder: Path) -> tuple[Record, Arrays]:
                 raise damaged(folder, f"{weights.name} is missing") from None
 
 
-def read_record(folder: Path) -> tuple[Record, str]:
+def read_record(folder: Path) -> tuple[AgentRecord, str]:
     """The record, and the digest of its weights."""
     document = _read_document(folder)
     digest = str(document.pop("weights_sha256", ""))
     try:
-        return Record(**document), digest
+        return AgentRecord(**document), digest
     except ValueError as error:
         raise damaged(folder / RECORD, str(error)) from None
 

@@ -13,7 +13,7 @@ from servicegym.agents.storage import Arrays
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.inputs import FLAG, Inputs
 from servicegym.common.arrays import Array, Bools, Floats, Ints
-from servicegym.common.jit import inline, jit
+from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
 from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.sampler import draw_entry, sampler_of
@@ -76,7 +76,7 @@ def choices_of(masks: Bools, actions: Ints) -> Ints:
     return np.asarray((masks & (np.arange(masks.shape[1]) < actions[:, None])).sum(axis=1))
 
 
-@inline
+@jit(inline=True)
 def step(simulator: Simulator, row: int, draw: float) -> tuple[float, np.uint64]:
     """The reward and the next state, for a uniform draw."""
     own = np.uint64(row)
@@ -93,7 +93,7 @@ def step(simulator: Simulator, row: int, draw: float) -> tuple[float, np.uint64]
     return reward, np.uint64(simulator.targets[entry])
 
 
-@inline
+@jit(inline=True)
 def _row(simulator: Simulator, state: Any, choice: int, streams: Array, i: int) -> int:
     first = np.int64(simulator.first_row[state])
     if choice == AT_RANDOM:

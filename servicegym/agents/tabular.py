@@ -8,7 +8,7 @@ import numpy as np
 
 from servicegym.agents.loops import actions_without_loops
 from servicegym.agents.settings import TabularSettings, annealed
-from servicegym.agents.storage import Arrays, Network, Record
+from servicegym.agents.storage import AgentRecord, Arrays, NeuralSpec
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.table import TablePolicy, packed
 from servicegym.common.arrays import Array, Floats, Ints
@@ -54,7 +54,7 @@ class QLearner:
     later stuck with it for ever.
     """
 
-    network: Network | None = None
+    network: NeuralSpec | None = None
 
     def __init__(self, task: Task, settings: TabularSettings, seed: int, log: Any) -> None:
         assert isinstance(task.env, FiniteEnv)
@@ -178,7 +178,7 @@ def _learn(
     return earned
 
 
-def q_table(record: Record, arrays: Arrays) -> TablePolicy:
+def q_table(record: AgentRecord, arrays: Arrays) -> TablePolicy:
     """The policy that takes the "actions", or else the best of the "values", in the "states"."""
     if arrays["values"].ndim != 2:
         raise ValueError("there must be a row of values for each state")

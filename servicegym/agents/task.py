@@ -15,8 +15,8 @@ from servicegym.envs.base import ServiceEnv, action_sizes
 from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.lookup import make
 from servicegym.envs.vector import ServiceVectorEnv
-from servicegym.scoring.known_wrappers import is_time_limit
-from servicegym.scoring.wrapped_env import WrappedEnv, wrapped_env_of
+from servicegym.scoring.play.known_wrappers import is_time_limit
+from servicegym.scoring.play.wrapped_env import WrappedEnv, wrapped_env_of
 from servicegym.systems.table_system import TableSystem
 
 _ADDED_BY_MAKE = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)

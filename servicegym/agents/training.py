@@ -15,7 +15,7 @@ from servicegym.agents.choice import choose, choose_as_at_first
 from servicegym.agents.curve import Curve
 from servicegym.agents.extra import load_for
 from servicegym.agents.settings import LearnerSettings
-from servicegym.agents.storage import Arrays, Network, Record, Trained
+from servicegym.agents.storage import AgentRecord, Arrays, NeuralSpec, TrainedOn
 from servicegym.agents.task import Task, task_of
 from servicegym.agents.trials import warn_unless_better_than_random
 from servicegym.common.checks import whole_number
@@ -28,7 +28,7 @@ MAX_CURVE_POINTS = 10_000
 
 
 class Learner(Protocol):
-    network: Network | None
+    network: NeuralSpec | None
 
     @property
     def steps(self) -> int:
@@ -127,7 +127,9 @@ def plan(
 
 
 class _Run:
-    def __init__(self, task: Task, learner: Learner, record: Record, points: int, log: Any) -> None:
+    def __init__(
+        self, task: Task, learner: Learner, record: AgentRecord, points: int, log: Any
+    ) -> None:
         self._task, self._learner, self._record, self._log = task, learner, record, log
         self._total, self._points = record.settings["steps"], points
         self._curve = Curve(task.wrapped)
@@ -169,7 +171,7 @@ class _Run:
         if reached(steps) > reached(points[-1]["steps"] if points else 0):
             self._curve.add(steps, self._agent(), self._log)
 
-    def _record_now(self) -> Record:
+    def _record_now(self) -> AgentRecord:
         return self._record.replace(steps=self._learner.steps, curve=self._curve.points)
 
     def _agent(self) -> Agent:
@@ -202,11 +204,11 @@ class _Run:
 
 
 def _record(
-    task: Task, algo: str, settings: LearnerSettings, seed: int, network: Network | None
-) -> Record:
+    task: Task, algo: str, settings: LearnerSettings, seed: int, network: NeuralSpec | None
+) -> AgentRecord:
     env = task.env
     dynamics = env.dynamics if isinstance(env, FiniteEnv) else None
-    trained = Trained(
+    trained = TrainedOn(
         name=env.name,
         id=env.spec.id if env.spec else None,
         arguments=json.loads(json.dumps(task.arguments, default=_as_json)),
@@ -215,7 +217,7 @@ def _record(
         actions=dynamics and list(dynamics.actions),
         numbered=task.numbered,
     )
-    return Record(
+    return AgentRecord(
         servicegym=__version__,
         algo=algo,
         steps=0,
@@ -233,7 +235,7 @@ def _as_json(value: Any) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
-def _identity(record: Record) -> dict[str, Any]:
+def _identity(record: AgentRecord) -> dict[str, Any]:
     """What must be the same for one training to go on from another's checkpoint."""
     env = record.env
     head = {"env": env.name, "algo": record.algo, "seed": record.seed, "wrappers": env.wrappers}

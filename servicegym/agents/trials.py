@@ -14,7 +14,7 @@ from servicegym.agents.table_simulator import (
     simulator_of,
 )
 from servicegym.agents.task import Task
-from servicegym.baselines.learned.network import Actions
+from servicegym.baselines.learned.neural import ActionDecoder
 from servicegym.baselines.policy import BatchPolicy
 from servicegym.common.arrays import Floats
 from servicegym.common.streams import new_streams
@@ -120,7 +120,7 @@ def _by_steps(
     task: Task, policy: BatchPolicy | None, steps: int, generator: np.random.Generator
 ) -> Trial:
     copies, episodic, own = Copies(task, RUNS), task.env.episodic, np.random.default_rng(0)
-    space, rewards, taken, episodes = Actions.of(copies.action_space), np.zeros(RUNS), 0, 0
+    space, rewards, taken, episodes = ActionDecoder.of(copies.action_space), np.zeros(RUNS), 0, 0
     while taken < steps * RUNS:
         copies.reset(seeds_from(generator, RUNS))
         running, episodes = np.ones(RUNS, dtype=bool), episodes + 1

@@ -58,7 +58,7 @@ class CurvePoint(BaseModel):
     gap: float | None = None
 
 
-class Row(BaseModel):
+class ResultRow(BaseModel):
     """One policy in one case with one seed. docs/guides/benchmarks.md explains each field."""
 
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
@@ -120,7 +120,7 @@ class Row(BaseModel):
         return self.method == "exact" and self.kind != "trained"
 
 
-def upgraded(row: Row) -> Row:
+def upgraded(row: ResultRow) -> ResultRow:
     """A row of the results' version 1 as one of version 2.
 
     The gap from an optimum is also that from the best known policy. Beside a bound it is unknown.
@@ -155,7 +155,7 @@ class Job:
         """What it shares with the jobs for other seeds."""
         return self.case.key, self.policy
 
-    def row(self, **results: Any) -> Row:
+    def row(self, **results: Any) -> ResultRow:
         own: dict[str, Any] = {
             "env": self.case.env,
             "label": self.case.label,
@@ -168,14 +168,14 @@ class Job:
             "inputs": self.inputs,
             "servicegym_version": __version__,
         }
-        return Row(**own | results)
+        return ResultRow(**own | results)
 
 
 @dataclass(frozen=True)
 class Outcome:
     """A job's row, and its pictures and agent as the bytes of files, by relative path."""
 
-    row: Row
+    row: ResultRow
     files: dict[str, bytes] = field(default_factory=dict)
 
 

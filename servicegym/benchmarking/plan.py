@@ -16,8 +16,8 @@ from servicegym.envs.base import ServiceEnv
 from servicegym.envs.catalogue import ENVS
 from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.lookup import env_id, make
+from servicegym.scoring.play.wrapped_env import wrapped_env_of
 from servicegym.scoring.reference import reference_of
-from servicegym.scoring.wrapped_env import wrapped_env_of
 
 ALL = "all"
 

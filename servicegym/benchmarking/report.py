@@ -8,7 +8,7 @@ from pathlib import Path
 import jinja2
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator
 
-from servicegym.benchmarking.jobs import LOSS_PICTURE, POLICY_PICTURE, Row, short_name
+from servicegym.benchmarking.jobs import LOSS_PICTURE, POLICY_PICTURE, ResultRow, short_name
 from servicegym.benchmarking.store import CSV, MARKDOWN, REPORT, Store
 from servicegym.benchmarking.suites import SuiteScore
 from servicegym.benchmarking.summary import (
@@ -36,10 +36,10 @@ class _Section:
     cells: list[dict[str, str]]
     bars: list[dict[str, float] | None]
     curves: str | None
-    pictures: list[tuple[Row, list[tuple[str, str]]]]
+    pictures: list[tuple[ResultRow, list[tuple[str, str]]]]
 
 
-def write_outputs(store: Store, rows: Sequence[Row], scores: Sequence[SuiteScore]) -> None:
+def write_outputs(store: Store, rows: Sequence[ResultRow], scores: Sequence[SuiteScore]) -> None:
     tables, score_cells = tables_of(rows), without_empty_columns([s.cells() for s in scores])
     write_csv(store.folder / CSV, flat_rows(rows))
     write_bytes(store.folder / MARKDOWN, to_markdown(tables, score_cells).encode())
@@ -73,7 +73,7 @@ class _Gallery:
         trained = [series for series in table.series if any(row.curve for row in series.rows)]
         return _encoded(_learning_curves(table, trained)) if trained and self._has_room() else None
 
-    def of(self, row: Row) -> list[tuple[str, str]]:
+    def of(self, row: ResultRow) -> list[tuple[str, str]]:
         folder = self._store.files_of(row)
         return [
             (words, _encoded((folder / name).read_bytes()))

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 
-from servicegym.benchmarking.jobs import Job, Outcome, Row
+from servicegym.benchmarking.jobs import Job, Outcome, ResultRow
 from servicegym.benchmarking.workers import Runner
 
 
-def unfinished(jobs: Sequence[Job], rows: Sequence[Row]) -> list[Job]:
+def unfinished(jobs: Sequence[Job], rows: Sequence[ResultRow]) -> list[Job]:
     """The jobs that have no row, or failed. A finished row must come from the same inputs."""
     done = {row.key: row for row in rows if not row.failed}
     inputs = {row.series: row.inputs for row in done.values()}
@@ -20,7 +20,9 @@ def unfinished(jobs: Sequence[Job], rows: Sequence[Row]) -> list[Job]:
     return [job for job in jobs if job.key not in done]
 
 
-def outcomes(jobs: Sequence[Job], earlier: Sequence[Row], runner: Runner) -> Iterator[Outcome]:
+def outcomes(
+    jobs: Sequence[Job], earlier: Sequence[ResultRow], runner: Runner
+) -> Iterator[Outcome]:
     """Each job's outcome. An exact score is computed for one seed, and copied to the others.
 
     So the first round has one seed of each policy that needs no training, and the second has the

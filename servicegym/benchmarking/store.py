@@ -18,7 +18,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from servicegym.benchmarking.jobs import Job, Outcome, Row, digest, upgraded
+from servicegym.benchmarking.jobs import Job, Outcome, ResultRow, digest, upgraded
 from servicegym.common.decoding import read_bytes
 from servicegym.common.files import output_folder, to_json, write_bytes
 from servicegym.common.formats import refuse_newer
@@ -52,7 +52,7 @@ class Store:
             if not outcome.row.failed:
                 shutil.rmtree(self.checkpoint_of(outcome.row), ignore_errors=True)
 
-    def begin(self, jobs: Sequence[Job], overwrite: bool) -> list[Row]:
+    def begin(self, jobs: Sequence[Job], overwrite: bool) -> list[ResultRow]:
         """The rows that a sweep starts from. `overwrite` drops those of its jobs, but only once:
         if the same sweep was interrupted, what it has finished since is kept."""
         with locked(self.folder):
@@ -71,13 +71,13 @@ class Store:
             with suppress(OSError):
                 self._unfinished.rmdir()
 
-    def merge(self, replaced: Sequence[Job] = ()) -> list[Row]:
+    def merge(self, replaced: Sequence[Job] = ()) -> list[ResultRow]:
         """Every row, once those that the `replaced` jobs would repeat or contradict are gone."""
         keys, inputs = {job.key for job in replaced}, {job.series: job.inputs for job in replaced}
         with locked(self.folder):
             unmerged = sorted(self._finished.glob("[!.]*.json"))
-            kept: list[Row] = []
-            dropped: list[Row] = []
+            kept: list[ResultRow] = []
+            dropped: list[ResultRow] = []
             for row in self._read(unmerged):
                 stale = row.key in keys or inputs.get(row.series, row.inputs) != row.inputs
                 (dropped if stale else kept).append(row)
@@ -92,13 +92,13 @@ class Store:
                 self._finished.rmdir()
         return kept
 
-    def files_of(self, row: Row) -> Path:
+    def files_of(self, row: ResultRow) -> Path:
         """The folder of a job's pictures and agent."""
         words = (re.sub(r"\W+", "_", each, flags=re.ASCII) for each in (row.case.name, row.policy))
         name = "-".join(word[-40:] for word in words)
         return self.folder / "jobs" / f"{name}-seed{row.seed}-{row.key}"
 
-    def checkpoint_of(self, job: Job | Row) -> Path:
+    def checkpoint_of(self, job: Job | ResultRow) -> Path:
         return self._unfinished.absolute() / digest([job.key, job.inputs])
 
     def _marker(self, jobs: Sequence[Job]) -> Path:
@@ -108,7 +108,7 @@ class Store:
         for name in OUTPUTS:
             (self.folder / name).unlink(missing_ok=True)
 
-    def _read(self, unmerged: list[Path]) -> list[Row]:
+    def _read(self, unmerged: list[Path]) -> list[ResultRow]:
         rows = []
         if self.exists:
             rows += read_rows(self._results, "restore it from a copy, or choose another folder")
@@ -124,7 +124,7 @@ def open_store(folder: Path | None, overwrite: bool) -> Store:
     return Store(own)
 
 
-def read_rows(path: Path, advice: str) -> list[Row]:
+def read_rows(path: Path, advice: str) -> list[ResultRow]:
     """The rows in a results file. `advice` is what to do if it is damaged."""
 
     def damaged(reason: str) -> ValueError:
@@ -148,7 +148,7 @@ def read_rows(path: Path, advice: str) -> list[Row]:
     rows = []
     for number, entry in enumerate(entries, 1):
         try:
-            rows.append(Row.model_validate(entry))
+            rows.append(ResultRow.model_validate(entry))
         except ValidationError as error:
             problem = error.errors()[0]
             place = "".join(f", {part}" for part in problem["loc"][:1])
@@ -156,15 +156,15 @@ def read_rows(path: Path, advice: str) -> list[Row]:
     return rows if version == VERSION else list(map(upgraded, rows))
 
 
-def document_of(rows: Iterable[Row]) -> dict[str, Any]:
+def document_of(rows: Iterable[ResultRow]) -> dict[str, Any]:
     return {"format": FORMAT, "version": VERSION, "rows": [row.model_dump() for row in rows]}
 
 
-def in_order(rows: Iterable[Row]) -> list[Row]:
+def in_order(rows: Iterable[ResultRow]) -> list[ResultRow]:
     """An order that owes nothing to when each job ended."""
     envs = {env.id: number for number, env in enumerate(ENVS)}
 
-    def place(row: Row) -> tuple[Any, ...]:
+    def place(row: ResultRow) -> tuple[Any, ...]:
         case = envs.get(row.env, len(envs)), row.env, _sortable(row.parameters)
         return *case, row.kind != "optimum", row.kind, row.policy, row.seed
 
@@ -179,5 +179,5 @@ def _sortable(value: Any) -> tuple[int, Any]:
     return (0, value) if isinstance(value, int | float) else (1, str(value))
 
 
-def _write_rows(path: Path, rows: Iterable[Row]) -> None:
+def _write_rows(path: Path, rows: Iterable[ResultRow]) -> None:
     write_bytes(path, (to_json(document_of(rows), indent=1) + "\n").encode())

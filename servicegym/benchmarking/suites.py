@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from servicegym.benchmarking.jobs import Case, Row
+from servicegym.benchmarking.jobs import Case, ResultRow
 from servicegym.benchmarking.plan import ALL, env_ids
 from servicegym.benchmarking.summary import Series
 from servicegym.benchmarking.sweep import Block, Sweep, read_sweep
@@ -106,12 +106,12 @@ def points(gap: float, *, from_optimum: bool = True) -> float:
     return 100 / (1 + max(gap, 0 if from_optimum else _LEAST_GAP))
 
 
-def suite_scores(rows: Sequence[Row]) -> list[SuiteScore]:
+def suite_scores(rows: Sequence[ResultRow]) -> list[SuiteScore]:
     """For each suite, the score of every policy that has rows for all of its cases."""
     scores = []
     for name in suite_names():
         gap = "gap" if name in _FROM_THE_BOUND else "gap_from_best"
-        found: dict[tuple[str, int | None], dict[str, list[Row]]] = {}
+        found: dict[tuple[str, int | None], dict[str, list[ResultRow]]] = {}
         for row in rows:
             if row.figure(gap) is not None and row.kind != "optimum":
                 policies = found.setdefault((row.case.key, row.episodes), {})
@@ -138,15 +138,17 @@ def _keys(suite: Sweep) -> Iterator[tuple[tuple[str, int | None], list[str]]]:
                 yield (Case(env, point).key, block.episodes), block.baselines or []
 
 
-def _best_baseline(policies: dict[str, list[Row]], names: list[str], gap: str) -> list[Row]:
+def _best_baseline(
+    policies: dict[str, list[ResultRow]], names: list[str], gap: str
+) -> list[ResultRow]:
     """The rows of the baseline with the least median gap, provided that every one was run."""
     if not set(names) <= set(policies):
         return []
     return min((policies[name] for name in names), key=lambda own: Series(own).median(gap) or 0)
 
 
-def _by_seed(cases: list[list[Row]], gap: str) -> dict[int, float]:
-    def earned(row: Row) -> float:
+def _by_seed(cases: list[list[ResultRow]], gap: str) -> dict[int, float]:
+    def earned(row: ResultRow) -> float:
         return points(row.figure(gap) or 0, from_optimum=gap == "gap" or row.gap_from == "optimum")
 
     each = [{row.seed: earned(row) for row in rows} for rows in cases]

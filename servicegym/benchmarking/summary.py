@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from servicegym.benchmarking.jobs import Case, Row, in_words
+from servicegym.benchmarking.jobs import Case, ResultRow, in_words
 from servicegym.common.text import percent, printable, shown
 
 _NESTED = {"parameters": "parameter", "metrics": "metric"}
@@ -21,7 +21,7 @@ _WATCHED = ("wait_p99", "longest_wait")
 class Series:
     """One policy in one case: a row for each seed that gave a result."""
 
-    rows: list[Row]
+    rows: list[ResultRow]
 
     @property
     def name(self) -> str:
@@ -42,7 +42,7 @@ class Series:
         return sum(row.unstable for row in self.rows)
 
     @property
-    def middle(self) -> Row:
+    def middle(self) -> ResultRow:
         """The row of the median seed; of two, the worse."""
         return sorted(self.rows, key=lambda row: row.figure("gap") or 0)[len(self.rows) // 2]
 
@@ -139,8 +139,8 @@ class SummaryTable:
         ]
 
 
-def tables_of(rows: Iterable[Row]) -> list[SummaryTable]:
-    cases: dict[str, dict[str, list[Row]]] = {}
+def tables_of(rows: Iterable[ResultRow]) -> list[SummaryTable]:
+    cases: dict[str, dict[str, list[ResultRow]]] = {}
     for row in rows:
         if not row.failed:
             cases.setdefault(row.case.key, {}).setdefault(row.policy, []).append(row)
@@ -151,9 +151,9 @@ def tables_of(rows: Iterable[Row]) -> list[SummaryTable]:
     return tables
 
 
-def failures_of(rows: Iterable[Row]) -> list[dict[str, str]]:
+def failures_of(rows: Iterable[ResultRow]) -> list[dict[str, str]]:
     """Each error in each case, with the policies and seeds that met it."""
-    groups: dict[tuple[str, str], list[Row]] = {}
+    groups: dict[tuple[str, str], list[ResultRow]] = {}
     for row in rows:
         if row.error is not None:
             groups.setdefault((row.case.title, row.error), []).append(row)
@@ -168,7 +168,7 @@ def failures_of(rows: Iterable[Row]) -> list[dict[str, str]]:
     ]
 
 
-def flat_rows(rows: Sequence[Row]) -> list[dict[str, Any]]:
+def flat_rows(rows: Sequence[ResultRow]) -> list[dict[str, Any]]:
     """A column for each parameter and each metric, after those that every row has."""
     names = {
         field: dict.fromkeys(name for row in rows for name in getattr(row, field))

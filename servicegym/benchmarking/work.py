@@ -31,9 +31,9 @@ from servicegym.common.text import printable
 from servicegym.envs.lookup import make
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.api import evaluator_of, own_score
-from servicegym.scoring.best_known import best_known, best_known_runs
-from servicegym.scoring.evaluator import EvaluationOptions, Evaluator
-from servicegym.scoring.wrapped_env import wrapped_env_of
+from servicegym.scoring.evaluators.best_known import best_known, best_known_runs
+from servicegym.scoring.evaluators.evaluator import EvaluationOptions, Evaluator
+from servicegym.scoring.play.wrapped_env import wrapped_env_of
 
 _LONGEST_ERROR = 2_000
 

@@ -14,7 +14,7 @@ from servicegym.cli.output import note, print_json, print_table, progress, say
 from servicegym.common.locks import locked
 
 if TYPE_CHECKING:
-    from servicegym.benchmarking.jobs import Job, Row
+    from servicegym.benchmarking.jobs import Job, ResultRow
     from servicegym.benchmarking.store import Store
     from servicegym.benchmarking.suites import SuiteScore
     from servicegym.benchmarking.sweep import Sweep
@@ -186,7 +186,7 @@ def _conclude(store: "Store", jobs: Sequence["Job"] | None, as_json: bool) -> No
 
 
 def _show(
-    rows: Sequence["Row"], scores: Sequence["SuiteScore"], folder: Path | None, as_json: bool
+    rows: Sequence["ResultRow"], scores: Sequence["SuiteScore"], folder: Path | None, as_json: bool
 ) -> None:
     from servicegym.benchmarking import store, summary
 

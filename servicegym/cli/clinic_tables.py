@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from servicegym.planning.clinic.audit import Audit
     from servicegym.planning.clinic.comparison import ClinicComparison
     from servicegym.planning.clinic.fit import ClinicFit
-    from servicegym.scoring.clinic.metrics import Estimate
+    from servicegym.scoring.families.clinic.metrics import Estimate
 
 _TESTS = {
     "at_problem_stations": "at a problem station",

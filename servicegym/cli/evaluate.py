@@ -59,7 +59,7 @@ def command(
     from servicegym.envs.lookup import env_id, make
     from servicegym.scoring.api import evaluate
     from servicegym.scoring.losses import loss_map
-    from servicegym.scoring.wrapped_env import wrapped_env_of
+    from servicegym.scoring.play.wrapped_env import wrapped_env_of
 
     name = policy or policy_flag
     if name is None or (policy and policy_flag):
@@ -118,7 +118,7 @@ def _saved_model(path: Path, env: Any, unpickle: bool, statistics: Path | None) 
             "If you trust the file, add --unpickle"
         )
     try:
-        from servicegym.scoring.sb3.files import load_model
+        from servicegym.scoring.play.sb3.files import load_model
     except ImportError as error:
         raise MissingExtraError.of("agents", "Reading a Stable-Baselines3 zip") from error
     saved = load_model(path, env, statistics)

@@ -32,7 +32,7 @@ def _describe(name: str, as_json: bool) -> None:
     from servicegym.baselines.catalogue import baseline_names
     from servicegym.envs.finite import FiniteEnv
     from servicegym.envs.lookup import env_id
-    from servicegym.scoring.wrapped_env import wrapped_env_of
+    from servicegym.scoring.play.wrapped_env import wrapped_env_of
 
     env = wrapped_env_of(name).env
     described = env.system if type(env) is FiniteEnv else env.unwrapped

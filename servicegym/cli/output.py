@@ -14,7 +14,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 from rich.text import Text
 
-from servicegym.common.progress import Task, watching, working
+from servicegym.common.progress import Activity, watching, working
 from servicegym.common.text import printable, shown
 
 if TYPE_CHECKING:
@@ -112,7 +112,9 @@ def progress(description: str) -> Iterator[Callable[[int, int], None]]:
             display.join()
 
 
-def _draw_bar(screen: Console, whole: Task, tasks: list[Task], stop: threading.Event) -> None:
+def _draw_bar(
+    screen: Console, whole: Activity, tasks: list[Activity], stop: threading.Event
+) -> None:
     text = TextColumn("{task.description}", markup=False, table_column=Column(overflow="fold"))
     columns = BarColumn(bar_width=20), TimeElapsedColumn(), text
     with Progress(
@@ -126,7 +128,9 @@ def _draw_bar(screen: Console, whole: Task, tasks: list[Task], stop: threading.E
             bar.update(row, description=line, completed=min(fraction or 0, 0.999), refresh=True)
 
 
-def _print_lines(screen: Console, whole: Task, tasks: list[Task], stop: threading.Event) -> None:
+def _print_lines(
+    screen: Console, whole: Activity, tasks: list[Activity], stop: threading.Event
+) -> None:
     pause = FIRST_LINE_SECONDS
     while not stop.wait(pause):
         seconds = time.monotonic() - whole.began
@@ -134,7 +138,7 @@ def _print_lines(screen: Console, whole: Task, tasks: list[Task], stop: threadin
         pause = min(max(FIRST_LINE_SECONDS, seconds / 10), LONGEST_SILENCE_SECONDS)
 
 
-def _status(whole: Task, tasks: list[Task]) -> tuple[str, float | None]:
+def _status(whole: Activity, tasks: list[Activity]) -> tuple[str, float | None]:
     """The tasks in one line, and the share done of the outermost that knows its total."""
     shown_tasks = [whole, *tasks[1:]]
     fractions = (task.fraction for task in shown_tasks)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, overload
 
 import numba
 from numba.extending import is_jitted
@@ -18,40 +18,45 @@ from servicegym.common.jit_cache import TolerantCache
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def jit(function: Function) -> Function:
-    """Compile `function` on first call. Indices are not checked, so validate them before."""
-    return _compile(function)
+@overload
+def jit(function: Function, /) -> Function: ...
 
 
-def inline(function: Function) -> Function:
-    """Like `jit`, for a small helper that is merged into its callers."""
-    return _compile(function, inline="always")
+@overload
+def jit(
+    *, inline: bool = ..., nogil: bool = ..., refcount: bool = ..., fastmath: bool = ...
+) -> Callable[[Function], Function]: ...
 
 
-def lengthy(function: Function) -> Function:
-    """Like `jit`, for a kernel that may run for seconds: it releases the GIL, so progress shows."""
-    return _compile(function, nogil=True)
+def jit(
+    function: Any = None,
+    /,
+    *,
+    inline: bool = False,
+    nogil: bool = False,
+    refcount: bool = True,
+    fastmath: bool = False,
+) -> Any:
+    """Compile a function on its first call. Indices are not checked, so validate them before.
 
-
-def lean(function: Function) -> Function:
-    """Like `jit`, for a kernel that allocates nothing, and so need not count references.
-
-    That counting can be most of the time of a kernel that hands on tuples of arrays.
+    Args:
+        inline: Merge it into its callers before their types are inferred. For small helpers.
+        nogil: Release the GIL, so that progress shows and other threads run.
+        refcount: False for a kernel that allocates nothing. Counting references can be most of
+            the time of one that passes on tuples of arrays. Unless it also has `nogil`, LLVM then
+            inlines it.
+        fastmath: Allow sums to be reordered and fused, where the last digits do not matter.
     """
-    return _compile(function, _nrt=False, forceinline=True)
+    options: dict[str, Any] = {"nogil": nogil, "inline": "always" if inline else "never"}
+    if not refcount:
+        options |= {"_nrt": False, "forceinline": not nogil}
+    if fastmath:
+        options["fastmath"] = {"contract", "reassoc"}
+    decorator = functools.partial(_compile, options=options)
+    return decorator if function is None else decorator(function)
 
 
-def unlocked(function: Function) -> Function:
-    """Like `lean`, for a long kernel that lets other Python threads run meanwhile."""
-    return _compile(function, _nrt=False, nogil=True)
-
-
-def rough(function: Function) -> Function:
-    """Like `unlocked`, for a kernel whose last digits do not matter: sums may be reordered."""
-    return _compile(function, _nrt=False, nogil=True, fastmath={"contract", "reassoc"})
-
-
-def _compile(function: Function, **options: Any) -> Function:
+def _compile(function: Function, options: dict[str, Any]) -> Function:
     # Numba's cache watches only the function's own file. It is filed under the qualified name,
     # so a digest of the callees' files in that name keeps it from going stale.
     callees = _compiled_imports(function.__globals__.values(), {function.__module__})

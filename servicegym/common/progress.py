@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 @dataclass(eq=False)
-class Task:
+class Activity:
     """A piece of work that is under way. Set `done`, `total` and `detail` as it goes."""
 
     name: str
@@ -46,13 +46,13 @@ class Task:
         return ", ".join(part for part in (self.name, count, self.detail) if part)
 
 
-_under_way: ContextVar[list[Task] | None] = ContextVar("tasks", default=None)
+_under_way: ContextVar[list[Activity] | None] = ContextVar("tasks", default=None)
 
 
 @contextmanager
-def working(name: str, total: float | None = None, unit: str = "") -> Iterator[Task]:
+def working(name: str, total: float | None = None, unit: str = "") -> Iterator[Activity]:
     """Report a task for as long as the block runs. Tasks may nest."""
-    task, tasks = Task(name, total, unit), _under_way.get()
+    task, tasks = Activity(name, total, unit), _under_way.get()
     if tasks is None:
         yield task
         return
@@ -72,9 +72,9 @@ def counted(name: str, items: Collection[T], unit: str) -> Iterator[T]:
 
 
 @contextmanager
-def watching() -> Iterator[list[Task]]:
+def watching() -> Iterator[list[Activity]]:
     """Yield a live list of the tasks that the block has under way, the outermost first."""
-    tasks: list[Task] = []
+    tasks: list[Activity] = []
     token = _under_way.set(tasks)
     try:
         yield tasks

@@ -8,7 +8,7 @@ Generators").
 import numpy as np
 
 from servicegym.common.arrays import Array
-from servicegym.common.jit import inline
+from servicegym.common.jit import jit
 
 
 def new_streams(generator: np.random.Generator, count: int) -> Array:
@@ -16,7 +16,7 @@ def new_streams(generator: np.random.Generator, count: int) -> Array:
     return generator.integers(2**64, size=count, dtype=np.uint64)
 
 
-@inline
+@jit(inline=True)
 def bits(streams: Array, i: int) -> np.uint64:
     """The next 64 random bits of stream `i`."""
     z = streams[i] + np.uint64(0x9E3779B97F4A7C15)
@@ -26,7 +26,7 @@ def bits(streams: Array, i: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@inline
+@jit(inline=True)
 def uniform(streams: Array, i: int) -> float:
     """The next draw of stream `i`, uniform on [0, 1)."""
     return float(np.int64(bits(streams, i) >> np.uint64(11))) * 2.0**-53

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats, Index, Ints
-from servicegym.common.jit import inline, jit, lean
+from servicegym.common.jit import jit
 from servicegym.common.streams import uniform
 from servicegym.systems.tables import Tables
 
@@ -72,7 +72,7 @@ def _accumulate(first_entry: Ints, probabilities: Floats) -> Floats:
     return cumulative
 
 
-@inline
+@jit(inline=True)
 def draw_entry(cumulative: Floats, first: int, draw: float, longest: int) -> np.uint64:
     """The entry that a uniform draw picks, in a row of at most `longest` entries."""
     entry = np.uint64(first)
@@ -105,7 +105,7 @@ def draw_start(start: int, starts: Floats | None, draw: float) -> int:
     return int(starts[1, low])
 
 
-@lean
+@jit(refcount=False)
 def step_all(
     actions: Ints,
     new_observations: Array,

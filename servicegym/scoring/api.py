@@ -12,13 +12,13 @@ from servicegym.baselines.catalogue import (
 from servicegym.baselines.policy import Baseline, made_for
 from servicegym.common.errors import TooLargeError
 from servicegym.exact.mdp.policy_value import Criterion
-from servicegym.scoring.evaluator import EvaluationOptions, Evaluator
-from servicegym.scoring.finite import FiniteEvaluator
+from servicegym.scoring.evaluators.evaluator import EvaluationOptions, Evaluator
+from servicegym.scoring.evaluators.finite import FiniteEvaluator
+from servicegym.scoring.evaluators.simulated import SimulationEvaluator
 from servicegym.scoring.notes import warn
-from servicegym.scoring.policies import baseline_policy
+from servicegym.scoring.play.policies import baseline_policy
+from servicegym.scoring.play.wrapped_env import NoBaselinesError, WrappedEnv, wrapped_env_of
 from servicegym.scoring.results import Comparison, Score, Solution
-from servicegym.scoring.simulated import SimulationEvaluator
-from servicegym.scoring.wrapped_env import NoBaselinesError, WrappedEnv, wrapped_env_of
 
 
 def solve(
@@ -196,7 +196,7 @@ def baseline(env: Any, name: str, **parameters: Any) -> Baseline:
         return build_baseline(wrapped.env, name, **parameters)
     if parameters:
         raise ValueError(f"{name} takes no parameters, but got {', '.join(parameters)}")
-    from servicegym.scoring.best_known import best_known
+    from servicegym.scoring.evaluators.best_known import best_known
 
     return made_for(wrapped.env, best_known(wrapped).policy)
 

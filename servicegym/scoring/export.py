@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from servicegym.common.arrays import Bools, Floats, Ints
-from servicegym.scoring.wrapped_env import wrapped_env_of
+from servicegym.scoring.play.wrapped_env import wrapped_env_of
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.plain import as_service_env
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.api import evaluate
-from servicegym.scoring.wrapped_env import wrapped_env_of
+from servicegym.scoring.play.wrapped_env import wrapped_env_of
 from servicegym.systems.actions import VALUES_ADVICE, values_of
 
 _EXHAUSTIVE = 200  # candidates, up to which all are tried

@@ -14,9 +14,9 @@ from servicegym.common.progress import working
 from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.lookup import make
 from servicegym.scoring.api import solve
-from servicegym.scoring.overflow import OverflowWarning
+from servicegym.scoring.evaluators.overflow import OverflowWarning
+from servicegym.scoring.play.wrapped_env import wrapped_env_of
 from servicegym.scoring.results import Solution
-from servicegym.scoring.wrapped_env import wrapped_env_of
 
 _GROWTH = 1.25
 _ROUNDS = 30

@@ -11,8 +11,8 @@ from servicegym.common import plotting
 from servicegym.envs.clinic import ClinicEnv
 from servicegym.exact.clinic.bound import least_cost, service_cost
 from servicegym.planning.clinic.pictures import draw_trade_off
-from servicegym.scoring.clinic.metrics import LONG_WAITS, Figures, Record, figures_of
-from servicegym.scoring.clinic.reference import records_of
+from servicegym.scoring.families.clinic.metrics import LONG_WAITS, DayRecord, Figures, figures_of
+from servicegym.scoring.families.clinic.reference import records_of
 from servicegym.studies.study import Findings, Study
 from servicegym.systems.clinic.events import cost_so_far
 
@@ -52,7 +52,7 @@ ASSUMED = (
 )
 
 
-def _records(env: ClinicEnv, rule: DispatchRule) -> list[Record]:
+def _records(env: ClinicEnv, rule: DispatchRule) -> list[DayRecord]:
     return records_of(rule, env.demand.days(0, DAYS))
 
 

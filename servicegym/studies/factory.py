@@ -70,7 +70,7 @@ _WITHOUT_BACKLOGS: dict[int, tuple[int | None, ...]] = {
 }
 
 
-class Case(NamedTuple):
+class FactoryCase(NamedTuple):
     profile: str
     starts: str
     rule: str
@@ -82,12 +82,14 @@ class Case(NamedTuple):
         return self.rule + "b" * self.backlogs
 
 
-def _same_but(a: Case, b: Case, *fields: str) -> bool:
-    return all(getattr(a, name) == getattr(b, name) for name in Case._fields if name not in fields)
+def _same_but(a: FactoryCase, b: FactoryCase, *fields: str) -> bool:
+    return all(
+        getattr(a, name) == getattr(b, name) for name in FactoryCase._fields if name not in fields
+    )
 
 
 # Each claim of the paper, as a test of whether it says that case a costs no more than case b.
-CLAIMS: dict[str, Callable[[Case, Case], bool]] = {
+CLAIMS: dict[str, Callable[[FactoryCase, FactoryCase], bool]] = {
     "backlogging costs less": lambda a, b: _same_but(a, b, "backlogs") and a.backlogs > b.backlogs,
     "r3b <= r2b <= r1b <= r0b": lambda a, b: (
         _same_but(a, b, "rule") and a.backlogs and a.rule > b.rule
@@ -115,18 +117,18 @@ CLAIMS: dict[str, Callable[[Case, Case], bool]] = {
 }
 
 
-def _published() -> dict[Case, int | None]:
+def _published() -> dict[FactoryCase, int | None]:
     costs = {}
     for (profile, starts), exhibit in EXHIBITS.items():
         for level, row in _WITH_BACKLOGS[exhibit].items():
             for rule, cost in zip(RULES, row, strict=True):
-                costs[Case(profile, starts, rule, True, level)] = cost
+                costs[FactoryCase(profile, starts, rule, True, level)] = cost
         for rule, cost in zip(RULES, _WITHOUT_BACKLOGS[exhibit], strict=True):
-            costs[Case(profile, starts, rule, False, HIGHEST[profile])] = cost
+            costs[FactoryCase(profile, starts, rule, False, HIGHEST[profile])] = cost
     return costs
 
 
-def _cost(factory: Factory, case: Case) -> float:
+def _cost(factory: Factory, case: FactoryCase) -> float:
     plant = make_plant(factory, profile=case.profile, starts=case.starts, policy=case.policy)
     return solve(cyclic_model(plant, case.level).program()).value
 
@@ -141,7 +143,9 @@ def _floor(factory: Factory) -> float:
     return float(load @ cheapest)
 
 
-def _holds(claim: Callable[[Case, Case], bool], costs: Mapping[Case, float | None]) -> str:
+def _holds(
+    claim: Callable[[FactoryCase, FactoryCase], bool], costs: Mapping[FactoryCase, float | None]
+) -> str:
     known = [(case, cost) for case, cost in costs.items() if cost is not None]
     verdicts = [
         low <= high * (1 + 1e-9)
@@ -152,7 +156,9 @@ def _holds(claim: Callable[[Case, Case], bool], costs: Mapping[Case, float | Non
 
 
 def _side_by_side(
-    cases: list[Case], ours: Mapping[Case, float], published: Mapping[Case, int | None]
+    cases: list[FactoryCase],
+    ours: Mapping[FactoryCase, float],
+    published: Mapping[FactoryCase, int | None],
 ) -> dict[str, Any]:
     row: dict[str, Any] = {}
     for case in cases:
@@ -160,13 +166,15 @@ def _side_by_side(
     return row
 
 
-def _draw_costs(ours: Mapping[Case, float], published: Mapping[Case, int | None]) -> Figure:
+def _draw_costs(
+    ours: Mapping[FactoryCase, float], published: Mapping[FactoryCase, int | None]
+) -> Figure:
     figure, panels = plotting.new_figure(2, 2, size=(10, 7), sharey=True)
     for axes, ((profile, starts), exhibit) in zip(panels.flat, EXHIBITS.items(), strict=True):
         levels = list(_WITH_BACKLOGS[exhibit])
         ticks = [f"{level:g}" for level in levels]
         for rule, colour in zip(RULES, plotting.COLOURS, strict=False):
-            cases = [Case(profile, starts, rule, True, level) for level in levels]
+            cases = [FactoryCase(profile, starts, rule, True, level) for level in levels]
             axes.plot(ticks, [ours[case] for case in cases], color=colour, label=f"{rule}b")
             axes.plot(ticks, [published[case] or np.nan for case in cases], "x", color=colour)
         axes.set_title(f"Exhibit {exhibit}: {profile} demand, {starts} starts")
@@ -218,10 +226,10 @@ def exhibits() -> Findings:
     for (profile, starts), exhibit in EXHIBITS.items():
         tables[f"exhibit_{exhibit}"] = []
         for level in _WITH_BACKLOGS[exhibit]:
-            cases = [Case(profile, starts, rule, True, level) for rule in RULES]
+            cases = [FactoryCase(profile, starts, rule, True, level) for rule in RULES]
             row = {"level": level, **_side_by_side(cases, ours, published)}
             tables[f"exhibit_{exhibit}"].append(row)
-        cases = [Case(profile, starts, rule, False, HIGHEST[profile]) for rule in RULES]
+        cases = [FactoryCase(profile, starts, rule, False, HIGHEST[profile]) for rule in RULES]
         without.append(
             {"profile": profile, "starts": starts, **_side_by_side(cases, ours, published)}
         )

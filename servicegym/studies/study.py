@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from servicegym.scoring.overflow import OverflowWarning
+from servicegym.scoring.evaluators.overflow import OverflowWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -23,7 +23,7 @@ _THIN, _PATIENCE = 500, 1_000  # the search guesses after 1,000 levels of under 
 _STRETCH = 10
 
 
-class Column:
+class GrowingArray:
     """An array that grows at its end, without copying where the platform allows."""
 
     def __init__(self, dtype: type) -> None:
@@ -45,8 +45,8 @@ class Entries:
     """Moves whose targets are states' numbers, gathered a batch at a time."""
 
     def __init__(self) -> None:
-        self._counts, self._targets = Column(np.int32), Column(np.int32)
-        self._weights, self._rewards = Column(np.float64), Column(np.float64)
+        self._counts, self._targets = GrowingArray(np.int32), GrowingArray(np.int32)
+        self._weights, self._rewards = GrowingArray(np.float64), GrowingArray(np.float64)
 
     def __len__(self) -> int:
         return len(self._weights)
@@ -74,7 +74,7 @@ class Entries:
         return Moves(self._counts.array(), self._weights.array(), self._targets.array(), rewards)
 
 
-class Search:
+class StateSearch:
     """A breadth-first search from the start. It also finds the clock rate, if none is given.
 
     A long queue has as many levels as places, and each level costs a round of calls. So after many
@@ -133,8 +133,12 @@ class Search:
             yield block, moves, rewards[masks]
 
     def _run(self, may_guess: bool) -> None:
-        self._entries, self._places, self._rates = Entries(), Column(np.int32), Column(np.float64)
-        self._masks, self._terminal = Column(bool), Column(bool)
+        self._entries, self._places, self._rates = (
+            Entries(),
+            GrowingArray(np.int32),
+            GrowingArray(np.float64),
+        )
+        self._masks, self._terminal = GrowingArray(bool), GrowingArray(bool)
         self._batch, self._guessed, thin = _FIRST_BATCH, False, 0
         self.index = StateIndex(len(self._dynamics.variables))
         self.index.add(self._dynamics.roots())

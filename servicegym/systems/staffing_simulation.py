@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Ints
-from servicegym.common.jit import inline, jit
+from servicegym.common.jit import jit
 from servicegym.common.streams import bits, uniform
 from servicegym.systems.staffing import StaffingLoop
 
@@ -60,7 +60,7 @@ class SimulatedPools:
         )
 
 
-@inline
+@jit(inline=True)
 def _exponential(streams: Array, i: int) -> float:
     return -math.log(1 - uniform(streams, i))
 

@@ -15,7 +15,7 @@ from servicegym.systems.dynamics import Dynamics
 from servicegym.systems.finite import FiniteSystem
 from servicegym.systems.mdp import Mdp, offsets
 from servicegym.systems.repeatability import Generators, check_methods
-from servicegym.systems.search import Column, Entries, Search
+from servicegym.systems.search import Entries, GrowingArray, StateSearch
 from servicegym.systems.sizing import too_large
 from servicegym.systems.starts import Starts
 from servicegym.systems.state_index import StateIndex
@@ -163,10 +163,10 @@ def _build(dynamics: Dynamics) -> Tables:
             raise too_large(dynamics.system, amount, limit, with_actions=True)
 
     generators = Generators(dynamics.system)
-    search = Search(dynamics, check_size)
+    search = StateSearch(dynamics, check_size)
     index, masks, terminal = search.index, search.masks, search.terminal
     first_row, rows = offsets(masks.sum(axis=1)), np.empty(masks.shape, dtype=np.int32)
-    entries, means = Entries(), Column(np.float64)
+    entries, means = Entries(), GrowingArray(np.float64)
     with working("filling tables", total=index.count) as task:
         for block, moves, rewards in search.blocks():
             if moves.rewards is not None:

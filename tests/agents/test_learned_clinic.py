@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import servicegym as sg
-from servicegym.baselines.learned.clinic import FEATURES, LinearScore, Score
+from servicegym.baselines.learned.clinic import FEATURES, LinearScore, ScoreWeights
 from servicegym.planning.clinic.learned import explain
 from tests.agents.cases import SMALL_CLINIC
 from tests.agents.cases import clinic as small_clinic
@@ -41,7 +41,7 @@ def test_it_abandons_nobody_where_waits_cost_nothing(changes):
 )
 def test_a_known_rule_is_explained_as_itself(feature, weight, words):
     env = small_clinic().unwrapped
-    weights = np.zeros(Score.size(env.layout.stations))
+    weights = np.zeros(ScoreWeights.size(env.layout.stations))
     weights[0], weights[FEATURES.index(feature)] = 10, weight
     first, second, third = explain(LinearScore.of(env.system, weights, 25), env, 0)
     assert first.endswith(f"customers who {words} (100%).")

@@ -5,7 +5,7 @@ import pytest
 import servicegym as sg
 from servicegym import agents
 from servicegym.agents.pathwise import Episodes
-from servicegym.baselines.learned.factory import HiringNetwork
+from servicegym.baselines.learned.factory import HiringPolicy
 from servicegym.systems.factory.description import load_factory
 
 
@@ -23,7 +23,7 @@ def case(request):
 
 def network(env, bias):
     """A low `bias` hires too few, and a high one more than the caps allow."""
-    rng, policy = np.random.default_rng(0), HiringNetwork(HiringNetwork.blank(env, (5,)))
+    rng, policy = np.random.default_rng(0), HiringPolicy(HiringPolicy.blank(env, (5,)))
     policy.mlp.weights[:] = rng.normal(size=policy.mlp.weights.shape) / 50
     policy.mlp.bias[:] = bias + 3 * rng.normal(size=policy.mlp.bias.shape)
     policy.held[:] = rng.uniform(0.01, 0.2, policy.held.shape)

@@ -6,10 +6,9 @@ import pytest
 
 import servicegym as sg
 from servicegym import agents
-from servicegym.agents.search import lanes
-from servicegym.baselines.learned.clinic import LinearScore, Score, longest_wait_weights
+from servicegym.baselines.learned.clinic import LinearScore, ScoreWeights, longest_wait_weights
 from servicegym.systems.clinic.events import cost_so_far
-from servicegym.systems.network import rules, simulation
+from servicegym.systems.network import lanes, rules, simulation
 from tests.agents.cases import SMALL_CLINIC, clinic
 
 BRANCHING = {
@@ -74,7 +73,7 @@ def test_the_clinics_search_starts_as_lcw():
 def test_a_score_plays_as_it_steps():
     env = clinic().unwrapped
     stations = len(env.system.stations)
-    noise = np.random.default_rng(0).normal(size=Score.size(stations)) / 3
+    noise = np.random.default_rng(0).normal(size=ScoreWeights.size(stations)) / 3
     policy = LinearScore.of(env.system, longest_wait_weights(stations) + noise, 30)
     for seed in range(3):
         (observation, _), total, over, passes = env.reset(seed=seed), 0.0, False, 0

@@ -7,8 +7,8 @@ from servicegym.baselines.clinic.builders import IDLING_POLICIES, RULES
 from servicegym.baselines.clinic.dispatch import SCORINGS
 from servicegym.envs.clinic import ClinicEnv
 from servicegym.planning.clinic.visits import read_visits
-from servicegym.scoring.clinic.metrics import figures_of
-from servicegym.scoring.clinic.reference import records_of
+from servicegym.scoring.families.clinic.metrics import figures_of
+from servicegym.scoring.families.clinic.reference import records_of
 from tests.clinic_cases import clinic, clinics, day, step_through
 from tests.reference import FOLDER, reference
 

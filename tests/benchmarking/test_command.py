@@ -12,7 +12,7 @@ from servicegym import agents
 from servicegym.benchmarking import training
 from servicegym.benchmarking.plan import plan
 from servicegym.benchmarking.sweep import read_sweep
-from servicegym.scoring.staffing import StaffingReference
+from servicegym.scoring.families.staffing import StaffingReference
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 

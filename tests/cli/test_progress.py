@@ -4,16 +4,16 @@ import pytest
 
 import servicegym as sg
 from servicegym.cli import output
-from servicegym.common.progress import Task, watching, working
+from servicegym.common.progress import Activity, watching, working
 
 
 @pytest.mark.parametrize(
     ("task", "text"),
     [
-        (Task("search"), "search"),
-        (Task("search", unit="states", done=12_000), "search, 12,000 states"),
-        (Task("days", total=8, done=2), "days, 25%"),
-        (Task("run", 2_000, "days", 5, "FIFO"), "run, 5 of 2,000 days, FIFO"),
+        (Activity("search"), "search"),
+        (Activity("search", unit="states", done=12_000), "search, 12,000 states"),
+        (Activity("days", total=8, done=2), "days, 25%"),
+        (Activity("run", 2_000, "days", 5, "FIFO"), "run, 5 of 2,000 days, FIFO"),
     ],
 )
 def test_a_task_says_how_far_it_is(task, text):

@@ -12,7 +12,7 @@ from servicegym.baselines.clinic.builders import BASELINES
 from servicegym.envs.clinic import ClinicEnv, ClinicV1Env, ClinicV1VectorEnv
 from servicegym.exact.clinic.bound import least_cost
 from servicegym.exact.clinic.prices import least_severity
-from servicegym.scoring.clinic.reference import records_of
+from servicegym.scoring.families.clinic.reference import records_of
 from servicegym.systems.clinic.description import load_clinic
 from tests.clinic_cases import at_random, clinic, clinics, day, step_through
 

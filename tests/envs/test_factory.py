@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from servicegym.baselines.catalogue import baseline_names, build_baseline
 from servicegym.common.errors import TooLargeError
 from servicegym.exact.factory.model import finite_model, solve
-from servicegym.scoring.factory import FactoryReference
+from servicegym.scoring.families.factory import FactoryReference
 from servicegym.systems.factory.description import SAMPLE
 from servicegym.systems.factory.tours import POLICIES
 from tests.factories import factories, one_desk, sample

@@ -11,7 +11,7 @@ import pytest
 import servicegym as sg
 from servicegym.envs.staffing import scenarios_of
 from servicegym.exact.pool import steady_state
-from servicegym.scoring.staffing import StaffingReference
+from servicegym.scoring.families.staffing import StaffingReference
 
 ID = "servicegym/StaffingLoop-v0"
 RANGES = {"arrival_rate": [14, 26], "overworked_rate": [0.6, 0.9], "max_servers": 55}

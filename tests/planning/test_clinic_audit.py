@@ -12,8 +12,8 @@ import servicegym as sg
 from servicegym.baselines.clinic.builders import IDLING_POLICIES, RULES
 from servicegym.envs.clinic import ClinicEnv
 from servicegym.planning.clinic.fit import fit_visits
-from servicegym.scoring.clinic.metrics import figures_of
-from servicegym.scoring.clinic.reference import records_of
+from servicegym.scoring.families.clinic.metrics import figures_of
+from servicegym.scoring.families.clinic.reference import records_of
 from servicegym.systems.clinic.description import load_clinic
 from servicegym.systems.clinic.floor import Day
 from tests.clinic_cases import clinic, clinics_with_hours

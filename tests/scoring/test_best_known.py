@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import servicegym as sg
-from servicegym.scoring import best_known
-from servicegym.scoring.rollouts import episode_seeds
+from servicegym.scoring.evaluators import best_known
+from servicegym.scoring.play.rollouts import episode_seeds
 
 STAFFING = {"period_hours": 50, "periods": 4}
 

@@ -3,8 +3,8 @@ import pytest
 
 from servicegym.baselines.clinic.builders import RULES
 from servicegym.envs.clinic import ClinicEnv
-from servicegym.scoring.clinic.metrics import figures_of
-from servicegym.scoring.clinic.reference import records_of
+from servicegym.scoring.families.clinic.metrics import figures_of
+from servicegym.scoring.families.clinic.reference import records_of
 from tests.clinic_cases import clinic, day
 
 

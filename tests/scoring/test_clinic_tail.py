@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from servicegym.scoring.clinic.tail import Tail
+from servicegym.scoring.families.clinic.tail import Tail
 
 
 def tail_of(waits, batch):

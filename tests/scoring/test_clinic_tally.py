@@ -8,7 +8,7 @@ from scipy import stats
 
 from servicegym.baselines.clinic.builders import RULES
 from servicegym.envs.clinic import ClinicEnv
-from servicegym.scoring.clinic.metrics import Tally
+from servicegym.scoring.families.clinic.metrics import MetricSums
 from servicegym.systems.clinic import records as kept
 from tests.clinic_cases import clinic
 
@@ -25,7 +25,7 @@ def test_batches_give_the_figures_of_the_whole(cv, servers):
     changes = {"arrivals.sd": 3, "arrivals.least": 2, "arrivals.most": 14}
     env = ClinicEnv(clinic=clinic(stations, customers=8), **changes)
     records = [RULES["lcw"](env).record(batch) for batch in env.demand.batches(0, 12_000)]
-    tally = Tally("ab", 12_000)
+    tally = MetricSums("ab", 12_000)
     for record in records:
         tally.add(record)
     found, whole = tally.figures().overall, kept.Record.joined(records)
@@ -45,7 +45,7 @@ def test_batches_give_the_figures_of_the_whole(cv, servers):
 
 def test_a_tally_does_not_grow_as_days_are_added():
     env = ClinicEnv()
-    tally, rule, sizes = Tally(env.system.names, 5_000), RULES["lcw"](env), []
+    tally, rule, sizes = MetricSums(env.system.names, 5_000), RULES["lcw"](env), []
     for batch in env.demand.batches(0, 5_000):
         tally.add(rule.record(batch))
         sizes.append(len(pickle.dumps(tally)))

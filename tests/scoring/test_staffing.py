@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import servicegym as sg
 from servicegym.baselines.catalogue import baseline_names
-from servicegym.scoring.staffing import StaffingReference
+from servicegym.scoring.families.staffing import StaffingReference
 from tests.reference import reference
 
 ID = "servicegym/StaffingLoop-v0"

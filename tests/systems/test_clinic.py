@@ -8,7 +8,7 @@ from scipy import stats
 
 from servicegym.common.errors import TooLargeError
 from servicegym.planning.clinic.visits import read_visits
-from servicegym.systems.clinic.days import Demand
+from servicegym.systems.clinic.days import ClinicDemand
 from servicegym.systems.clinic.description import SAMPLE, load_clinic
 from tests.clinic_cases import clinic
 
@@ -78,12 +78,12 @@ def test_any_value_is_refused_clearly_or_gives_a_day(key, value):
     except ValueError as error:
         assert key.split(".")[0] in str(error)
     else:
-        assert np.isfinite(Demand.of(described).day(0).arrivals).all()
+        assert np.isfinite(ClinicDemand.of(described).day(0).arrivals).all()
 
 
 @pytest.mark.parametrize("cv", [0.1, 0.5, 1, 2])
 def test_service_times_are_gamma(cv):
-    demand = Demand.of(load_clinic(clinic({"a": {"mean": 7, "cv": cv}}, customers=2000)))
+    demand = ClinicDemand.of(load_clinic(clinic({"a": {"mean": 7, "cv": cv}}, customers=2000)))
     minutes = np.concatenate([day.minutes[:, 0] for day in demand.days(0, 20)])
     assert stats.kstest(minutes, stats.gamma(cv**-2, scale=7 * cv**2).cdf).pvalue > 0.001
 
@@ -91,18 +91,20 @@ def test_service_times_are_gamma(cv):
 def test_customers_take_their_places_in_the_book():
     described = load_clinic(clinic({"a": {}}, customers=4), **{"arrivals.slots": [3, 0, 2, 1]})
     # Places floor((i + 1/2) 6/4) = 0, 2, 3 and 5.
-    assert Demand.of(described).day(0).arrivals.tolist() == [0, 0, 20, 30]
+    assert ClinicDemand.of(described).day(0).arrivals.tolist() == [0, 0, 20, 30]
 
 
 def test_lateness_is_normal_and_folded_at_opening():
     described = load_clinic(clinic({"a": {}}, customers=2000), **{"arrivals.lateness_sd": 10})
-    arrivals = np.concatenate([day.arrivals for day in Demand.of(described).days(0, 20)])
+    arrivals = np.concatenate([day.arrivals for day in ClinicDemand.of(described).days(0, 20)])
     assert stats.kstest(arrivals, stats.halfnorm(scale=10).cdf).pvalue > 0.001
 
 
 def test_nobody_comes_for_nothing():
     described = load_clinic(clinic({"a": {"share": 0.2}, "b": {"share": 0.5}}, customers=2000))
-    needs = ~np.isnan(np.concatenate([day.minutes for day in Demand.of(described).days(0, 10)]))
+    needs = ~np.isnan(
+        np.concatenate([day.minutes for day in ClinicDemand.of(described).days(0, 10)])
+    )
     assert needs.any(axis=1).all()
     assert needs.mean(axis=0) == pytest.approx([0.2 / 0.6, 0.5 / 0.6], abs=0.015)
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from servicegym.baselines.clinic.builders import IDLING_POLICIES, RULES
 from servicegym.envs.clinic import ClinicEnv
 from servicegym.exact.clinic.bound import least_cost
-from servicegym.scoring.clinic.metrics import figures_of
-from servicegym.scoring.clinic.reference import records_of
+from servicegym.scoring.families.clinic.metrics import figures_of
+from servicegym.scoring.families.clinic.reference import records_of
 from servicegym.systems.clinic.description import load_clinic
 from tests.clinic_cases import at_random, clinic, clinics_with_hours, day, on_duty, step_through
 

@@ -11,7 +11,7 @@ from servicegym.agents.storage import Arrays
 from servicegym.agents.table_simulator import Experience, choices_of, numbered_inputs
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.inputs import AS_IS, FLAG, LOGARITHM, Inputs
-from servicegym.baselines.learned.network import Actions, NetworkPolicy
+from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
 from servicegym.common.arrays import Array, Floats, Ints
 from servicegym.envs.finite import FiniteEnv
 
@@ -38,7 +38,9 @@ class FiniteActorCritic(ActorCritic):
         assert isinstance(env, FiniteEnv)
         self._tables, self._episodic = env.tables, env.episodic
         self._inputs = numbered_inputs(task) or _inputs_for(self._tables.states)
-        super().__init__(len(self._inputs.forms), Actions.of(env.action_space), settings, seed, log)
+        super().__init__(
+            len(self._inputs.forms), ActionDecoder.of(env.action_space), settings, seed, log
+        )
         self._experience = Experience(self._tables, task.time_limit, env.episodic)
         self.kept |= self._experience.kept
 
@@ -46,9 +48,9 @@ class FiniteActorCritic(ActorCritic):
         super().restore(steps, weights, state)
         self._experience.check()
 
-    def policy(self) -> NetworkPolicy:
+    def policy(self) -> NeuralPolicy:
         shape, masked = self._tables.states.shape[1:], not self._tables.masks.all()
-        return NetworkPolicy.of(self._inputs, self._actor, self._actions, shape, masked=masked)
+        return NeuralPolicy.of(self._inputs, self._actor, self._actions, shape, masked=masked)
 
     def _learn_round(self, generator: np.random.Generator) -> tuple[int, float]:
         settings, experience = self._settings, self._experience

@@ -8,7 +8,7 @@ import numpy as np
 from servicegym.agents.rounds import Adam, RoundLearner
 from servicegym.agents.settings import ActorCriticSettings, annealed
 from servicegym.baselines.learned.mlp import Mlp, Tape
-from servicegym.baselines.learned.network import Actions
+from servicegym.baselines.learned.neural import ActionDecoder
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 
 _FORBIDDEN = -1e9  # the score of a forbidden action
@@ -23,7 +23,12 @@ class ActorCritic(RoundLearner):
     """
 
     def __init__(
-        self, inputs: int, actions: Actions, settings: ActorCriticSettings, seed: int, log: Any
+        self,
+        inputs: int,
+        actions: ActionDecoder,
+        settings: ActorCriticSettings,
+        seed: int,
+        log: Any,
     ) -> None:
         super().__init__(settings, seed, log)
         self._settings, self._actions, generator = settings, actions, self.generator()

@@ -9,7 +9,7 @@ from servicegym.agents.copies import Copies, ScaledInputs, seeds_from
 from servicegym.agents.rounds import Adam
 from servicegym.agents.settings import ActorCriticSettings, annealed
 from servicegym.agents.task import Task
-from servicegym.baselines.learned.network import Actions, NetworkPolicy
+from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 
 _LEAST_ROLLOUT, _LONGEST_ROLLOUT = 16, 512  # steps of each copy
@@ -41,13 +41,13 @@ class SteppedActorCritic(ActorCritic):
         self._copies = Copies(task, min(settings.envs, settings.steps))
         self._episodic, self._running = task.env.episodic, False
         self._scaled = ScaledInputs(self._copies.observation_space)
-        self._inputs, actions = self._scaled.inputs, Actions.of(self._copies.action_space)
+        self._inputs, actions = self._scaled.inputs, ActionDecoder.of(self._copies.action_space)
         super().__init__(len(self._inputs.forms), actions, settings, seed, log)
         self._spreads = Adam(np.full(actions.outputs, _FIRST_LOG_SPREAD))  # their logarithms
         self._average = np.zeros(())
         self.kept |= self._scaled.kept | self._spreads.kept("spreads") | {"average": self._average}
 
-    def policy(self) -> NetworkPolicy:
+    def policy(self) -> NeuralPolicy:
         return self._copies.policy(self._inputs, self._actor, self._actions)
 
     def _learn_round(self, generator: np.random.Generator) -> tuple[int, float]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats
-from servicegym.common.jit import jit, lean
+from servicegym.common.jit import jit
 from servicegym.systems.clinic import view
 
 DAY_FEATURES, STATION_FEATURES, CUSTOMER_FEATURES = 6, 7, 10
@@ -80,7 +80,7 @@ def features(
     return floors, service, rows, owners
 
 
-@lean
+@jit(refcount=False)
 def _describe(row: Floats, customer: Floats, stations: Floats, red: float, stay: float) -> None:
     wait, work, slowest = customer[view.WAIT] / red, customer[view.WORK], 0.0
     for j in range(len(stations)):
@@ -94,7 +94,7 @@ def _describe(row: Floats, customer: Floats, stations: Floats, red: float, stay:
     row[7] = _squashed((slowest - work) / (3 * red))
 
 
-@lean
+@jit(refcount=False)
 def _squashed(x: float) -> float:
     """Between -2 and 2, and close to 2x near 0."""
     return 2 * x / (1 + abs(x))

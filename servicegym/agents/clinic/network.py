@@ -17,7 +17,7 @@ from servicegym.agents.clinic.features import (
     features,
 )
 from servicegym.envs.clinic import ClinicEnv
-from servicegym.systems.clinic.view import Layout
+from servicegym.systems.clinic.view import ObservationLayout
 
 _FIRST_SCORE = 2.0  # a pass scores 0, so at first it is tried about one time in ten
 
@@ -44,7 +44,7 @@ class ClinicPolicy(MaskableActorCriticPolicy):
         means, servers = np.array([given.pop("means"), given.pop("servers")], dtype=float)
         scales = Scales(means, servers, **{name: float(value) for name, value in given.items()})
         assert isinstance(self.action_space, Discrete)
-        layout = Layout(len(means), int(self.action_space.n) - 1)
+        layout = ObservationLayout(len(means), int(self.action_space.n) - 1)
         if self.observation_space.shape != (layout.size,) or not self.net_arch:
             raise ValueError("policy='clinic' needs the env's own observations, and a net_arch")
         networks: Any = _Networks(layout, scales, self.net_arch, self.activation_fn)
@@ -58,7 +58,7 @@ class _Networks(nn.Module):
     """The actor runs on eligible customers only, and the critic on those who wait."""
 
     def __init__(
-        self, layout: Layout, scales: Scales, widths: Any, activation: type[nn.Module]
+        self, layout: ObservationLayout, scales: Scales, widths: Any, activation: type[nn.Module]
     ) -> None:
         super().__init__()
         self._layout, self._scales = layout, scales

@@ -7,7 +7,7 @@ from servicegym.agents.settings import SearchSettings
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.clinic import (
     LinearScore,
-    Score,
+    ScoreWeights,
     longest_wait_weights,
     play_day,
     scratch_for,
@@ -16,7 +16,7 @@ from servicegym.common.arrays import Array, Floats
 from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams
 from servicegym.envs.clinic import ClinicEnv
-from servicegym.systems.clinic.days import Demand, draw
+from servicegym.systems.clinic.days import ClinicDemand, draw
 from servicegym.systems.clinic.events import cost_so_far
 from servicegym.systems.clinic.floor import Floor, new_floor
 
@@ -52,7 +52,7 @@ class ClinicSpace(PolicySpace):
     def simulate(
         self, candidates: Floats, steps: int, generator: np.random.Generator
     ) -> tuple[Floats, int]:
-        scores = Score.of(candidates, self._stations, self._overdue)
+        scores = ScoreWeights.of(candidates, self._stations, self._overdue)
         rewards = np.zeros(candidates.shape[:2])
         streams, scratch = new_streams(generator, len(candidates)), scratch_for(self._floor)
         taken = _play(self._floor, self._demand, scores, streams, steps, *scratch, rewards)
@@ -65,7 +65,7 @@ def _longest_wait(floor: Floor) -> float:
 
 @jit
 def _play(
-    floor: Floor, demand: Demand, scores: Score, streams: Array, steps: int,
+    floor: Floor, demand: ClinicDemand, scores: ScoreWeights, streams: Array, steps: int,
     head: Array, features: Floats, rewards: Floats,
 ) -> int:  # fmt: skip
     """Give every pair a day at a time, for the number of days that comes nearest to `steps`."""
@@ -75,7 +75,7 @@ def _play(
             arrivals, minutes = draw(demand, streams, pair)
             for k in range(2):
                 own, needs = scores.own[pair, k], scores.needs[pair, k]
-                score = Score(own, needs, scores.floor[pair, k], scores.overdue)
+                score = ScoreWeights(own, needs, scores.floor[pair, k], scores.overdue)
                 taken += max(play_day(floor, score, arrivals, minutes, head, features), 1)
                 rewards[pair, k] -= cost_so_far(floor)
         days += 1

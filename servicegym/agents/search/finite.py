@@ -14,7 +14,7 @@ from servicegym.agents.table_simulator import (
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.inputs import AS_IS, FLAG, LOGARITHM, Inputs
 from servicegym.baselines.learned.mlp import Mlp
-from servicegym.baselines.learned.network import Actions, NetworkPolicy
+from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
@@ -44,7 +44,7 @@ class FiniteSpace(PolicySpace):
             (entries, FLAG, low, 0, 1),
             (entries, AS_IS, 0, low, 2 / np.maximum(high - low, 1)),
         )
-        self._seen, self._actions = self._inputs(states), Actions.of(env.action_space)
+        self._seen, self._actions = self._inputs(states), ActionDecoder.of(env.action_space)
         self._sizes = self._seen.shape[1], *(settings.net_arch or (0,)), self._actions.outputs
         self.start = Mlp(self._sizes, "relu").weights.astype(float)
         self._place = np.array([self._tables.start, 0])  # the state, and the rounds so far
@@ -54,10 +54,10 @@ class FiniteSpace(PolicySpace):
         if not 0 <= self._place[0] < len(self._seen):
             raise ValueError("it stopped in an unknown state")
 
-    def policy(self, weights: Floats) -> NetworkPolicy:
+    def policy(self, weights: Floats) -> NeuralPolicy:
         mlp, shape = Mlp(self._sizes, "relu", weights.astype(np.float32)), self._tables.states.shape
         masked = not self._tables.masks.all()
-        return NetworkPolicy.of(self._inputs, mlp, self._actions, shape[1:], masked=masked)
+        return NeuralPolicy.of(self._inputs, mlp, self._actions, shape[1:], masked=masked)
 
     def simulate(
         self, candidates: Floats, steps: int, generator: np.random.Generator

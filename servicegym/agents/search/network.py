@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from servicegym.agents.search import lanes
 from servicegym.agents.search.evolution import PolicySpace
 from servicegym.agents.settings import SearchSettings
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.index import LearnedIndex
 from servicegym.common.arrays import Floats, Ints
 from servicegym.envs.network import NetworkEnv
+from servicegym.systems.network import lanes
 from servicegym.systems.network.layout import NONE, Layout
 from servicegym.systems.network.rules import BIAS, FEATURES, Rule, index_rule
 from servicegym.systems.network.simulation import mean_costs

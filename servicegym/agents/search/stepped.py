@@ -8,7 +8,7 @@ from servicegym.agents.settings import SearchSettings
 from servicegym.agents.table_simulator import LONGEST_EPISODE
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.mlp import Mlp
-from servicegym.baselines.learned.network import Actions, NetworkPolicy
+from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
 from servicegym.common.arrays import Array, Floats
 
 _SAMPLED = 0.1  # the share of steps that count towards the inputs' scales
@@ -28,11 +28,11 @@ class SteppedSpace(PolicySpace):
     def __init__(self, task: Task, settings: SearchSettings) -> None:
         self._copies, self._episodic = Copies(task, 2 * settings.pairs), task.env.episodic
         self._scaled = ScaledInputs(self._copies.observation_space)
-        self._actions = Actions.of(self._copies.action_space)
+        self._actions = ActionDecoder.of(self._copies.action_space)
         self._sizes = len(self._scaled.inputs.forms), *settings.net_arch, self._actions.outputs
         self.start, self.kept = Mlp(self._sizes, "relu").weights.astype(float), self._scaled.kept
 
-    def policy(self, weights: Floats) -> NetworkPolicy:
+    def policy(self, weights: Floats) -> NeuralPolicy:
         return self._copies.policy(self._scaled.inputs, self._network(weights), self._actions)
 
     def simulate(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
-from servicegym.common.jit import lean, unlocked
+from servicegym.common.jit import jit
 from servicegym.systems.clinic.events import (
     LONGEST_PASS,
     TOLERANCE,
@@ -18,7 +18,7 @@ from servicegym.systems.clinic.events import (
     seen,
 )
 from servicegym.systems.clinic.floor import NONE, Days, Floor
-from servicegym.systems.clinic.records import Record, keep
+from servicegym.systems.clinic.records import DayRecord, keep
 
 SCORINGS = ("ls", "lmop", "law", "lcw", "serp", "lerp")
 """The paper's scoring rules."""
@@ -43,9 +43,9 @@ class Dispatcher(NamedTuple):
     highest: Floats  # (stations,): if not empty, the highest measure met today at each station
 
 
-@unlocked
+@jit(nogil=True, refcount=False)
 def play_days(
-    floor: Floor, rule: Dispatcher, days: Days, which: Ints, costs: Floats, records: Record
+    floor: Floor, rule: Dispatcher, days: Days, which: Ints, costs: Floats, records: DayRecord
 ) -> None:
     """Play those days under the rule. Write each one's cost, and its record if there is room."""
     day, visits = floor.day[0], 0
@@ -70,7 +70,7 @@ def play_days(
     day.recheck = recheck
 
 
-@lean
+@jit(refcount=False)
 def choose(floor: Floor, rule: Dispatcher) -> int:
     """The customer whom the asking station calls, or NONE."""
     day = floor.day[0]
@@ -92,7 +92,7 @@ def choose(floor: Floor, rule: Dispatcher) -> int:
     return called
 
 
-@lean
+@jit(refcount=False)
 def describe(floor: Floor, i: int, figures: Floats) -> tuple[int, int]:
     """Customer i's needs and eligible stations. The minutes of a `Candidate` go in `figures`."""
     for k, scoring in enumerate((LCW, LAW, LS, LMOP, LERP)):
@@ -100,7 +100,7 @@ def describe(floor: Floor, i: int, figures: Floats) -> tuple[int, int]:
     return floor.customers[i].needs, floor.customers[i].eligible
 
 
-@lean
+@jit(refcount=False)
 def _pick(floor: Floor, rule: Dispatcher, j: int) -> int:
     """Whom station j would start now. Without overtaking, this reserves those it stops."""
     waiting, spare = floor.day[0].waiting, floor.stations[j].free
@@ -132,7 +132,7 @@ def _pick(floor: Floor, rule: Dispatcher, j: int) -> int:
     return NONE
 
 
-@lean
+@jit(refcount=False)
 def _score(floor: Floor, scoring: int, i: int) -> float:
     now, customer = floor.day[0].now, floor.customers[i]
     if scoring == LS:
@@ -152,7 +152,7 @@ def _score(floor: Floor, scoring: int, i: int) -> float:
     return seen(minutes)
 
 
-@lean
+@jit(refcount=False)
 def _stopped(floor: Floor, rule: Dispatcher, i: int, behind: int) -> bool:
     """Whether the idling rule holds customer i back: the paper's Definition 2."""
     customer = floor.customers[i]
@@ -161,7 +161,7 @@ def _stopped(floor: Floor, rule: Dispatcher, i: int, behind: int) -> bool:
     return rule.max_hold == np.inf or seen(floor.day[0].now - customer.since) < seen(rule.max_hold)
 
 
-@lean
+@jit(refcount=False)
 def _behind(floor: Floor, rule: Dispatcher, j: int) -> int:
     """The stations so far behind that whoever still needs one is stopped before station j."""
     behind, least = 0, rule.thresholds[j] - TOLERANCE
@@ -172,7 +172,7 @@ def _behind(floor: Floor, rule: Dispatcher, j: int) -> int:
     return behind
 
 
-@lean
+@jit(refcount=False)
 def _measure(floor: Floor, rule: Dispatcher, i: int, j: int) -> float:
     """The highest threshold at station j that would stop customer i."""
     most = 0.0
@@ -181,7 +181,7 @@ def _measure(floor: Floor, rule: Dispatcher, i: int, j: int) -> float:
     return most if rule.idling == KANBAN else most - _load(floor, rule, j)
 
 
-@lean
+@jit(refcount=False)
 def _skip_the_empty_handed(floor: Floor, rule: Dispatcher) -> None:
     """Pass for the stations whose eligible customers are all reserved elsewhere."""
     day, wanted, live = floor.day[0], 0, 0
@@ -194,13 +194,13 @@ def _skip_the_empty_handed(floor: Floor, rule: Dispatcher) -> None:
         day.passed |= wanted & day.free & ~live
 
 
-@lean
+@jit(refcount=False)
 def _load(floor: Floor, rule: Dispatcher, j: int) -> float:
     station = floor.stations[j]
     return float(station.per_server if rule.idling == NORMALISED else station.remaining)
 
 
-@lean
+@jit(refcount=False)
 def _break_deadlock(floor: Floor, rule: Dispatcher) -> int:
     """If no station would start anyone, the stopped customer who has waited longest goes on.
 

@@ -13,9 +13,9 @@ from servicegym.common.errors import unknown
 from servicegym.systems.clinic import events, view
 from servicegym.systems.clinic.description import Clinic
 from servicegym.systems.clinic.floor import NONE, Day, Days, Floor, new_floor
-from servicegym.systems.clinic.records import Record
+from servicegym.systems.clinic.records import DayRecord
 
-NO_RECORD = Record.blank(0, 0, 0)
+NO_RECORD = DayRecord.blank(0, 0, 0)
 
 
 class Candidate(NamedTuple):
@@ -53,7 +53,7 @@ class DispatchRule(Baseline):
         self._names = clinic.names
         limits = _thresholds(clinic, {} if thresholds is None else thresholds)
         self.max_hold = check_limit("max_hold", max_hold)
-        self._layout = view.Layout(len(limits), clinic.arrivals.most)
+        self._layout = view.ObservationLayout(len(limits), clinic.arrivals.most)
         self._floor = new_floor(clinic, self._layout.places)
         self.dispatcher = dispatch.Dispatcher(
             dispatch.GIVEN if callable(rule) else dispatch.ALL_SCORINGS.index(rule),
@@ -112,11 +112,11 @@ class DispatchRule(Baseline):
                 dispatch.play_days(floor, dispatcher, alone, only, cost, NO_RECORD)
             yield floor
 
-    def record(self, days: Days) -> Record:
+    def record(self, days: Days) -> DayRecord:
         """The record of those days under a named rule, played in one call of compiled code."""
         floor, dispatcher = self._room(days.most, days.minutes.shape[1])
         visits = int(np.count_nonzero(~np.isnan(days.minutes)))
-        record = Record.blank(days.size, len(self._names), visits)
+        record = DayRecord.blank(days.size, len(self._names), visits)
         which, costs = np.arange(days.size), np.zeros(days.size)
         dispatch.play_days(floor, dispatcher, days.fitting(floor), which, costs, record)
         return record

@@ -10,7 +10,7 @@ import numpy as np
 from servicegym.baselines.clinic import dispatch
 from servicegym.baselines.clinic.rule import NO_RECORD, DispatchRule
 from servicegym.common.arrays import Floats, Ints
-from servicegym.systems.clinic.days import Demand
+from servicegym.systems.clinic.days import ClinicDemand
 from servicegym.systems.clinic.description import Clinic
 from servicegym.systems.clinic.events import TOLERANCE
 from servicegym.systems.clinic.floor import Day, Days, new_floor
@@ -33,7 +33,7 @@ class Setting(NamedTuple):
 
 
 def tuning_days(clinic: Clinic, count: int) -> list[Day]:
-    return list(Demand.of(clinic).days(np.random.SeedSequence(0, spawn_key=[_APART]), count))
+    return list(ClinicDemand.of(clinic).days(np.random.SeedSequence(0, spawn_key=[_APART]), count))
 
 
 def tuned(

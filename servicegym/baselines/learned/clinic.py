@@ -7,7 +7,7 @@ import numpy as np
 
 from servicegym.baselines.learned.base import Arrays, LearnedPolicy
 from servicegym.common.arrays import Array, Bools, Floats, Ints
-from servicegym.common.jit import lean
+from servicegym.common.jit import jit
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.clinic import ClinicEnv
 from servicegym.systems.clinic import view
@@ -48,7 +48,7 @@ _WIDTH = len(FEATURES)
 _SHARES = 720_720  # of a customer. Whole numbers add up alike in any order.
 
 
-class Score(NamedTuple):
+class ScoreWeights(NamedTuple):
     """The weights, for compiled code."""
 
     own: Floats  # (stations, features): by the station that asks
@@ -57,7 +57,7 @@ class Score(NamedTuple):
     overdue: float  # the minutes of waiting from which a customer is called, whatever the scores
 
     @classmethod
-    def of(cls, weights: Floats, stations: int, overdue: float | Array) -> "Score":
+    def of(cls, weights: Floats, stations: int, overdue: float | Array) -> "ScoreWeights":
         """From a vector of the shared weights, those by station, `needs` and `floor`.
 
         Any leading axes are kept.
@@ -76,7 +76,7 @@ class Score(NamedTuple):
 
 def longest_wait_weights(stations: int) -> Floats:
     """The weights that call the longest current wait and never pass, as `lcw` does."""
-    weights = np.zeros(Score.size(stations))
+    weights = np.zeros(ScoreWeights.size(stations))
     weights[:2] = 1
     return weights
 
@@ -84,7 +84,7 @@ def longest_wait_weights(stations: int) -> Floats:
 def scratch_for(floor: Floor) -> tuple[Array, Floats]:
     """Room for the day's and the stations' part of an observation, and for `FEATURES` followed by
     each station's backlog."""
-    head = view.Layout(len(floor.stations), 0).first_customer
+    head = view.ObservationLayout(len(floor.stations), 0).first_customer
     return np.zeros(head, np.float32), np.zeros(_WIDTH + len(floor.stations))
 
 
@@ -96,8 +96,10 @@ class LinearScore(LearnedPolicy):
     def __init__(self, arrays: Mapping[str, Array]) -> None:
         super().__init__(arrays)
         self.clinic = Clinic.model_validate_json(str(arrays["clinic"]))
-        self._layout = view.Layout(len(self.clinic.stations), self.clinic.arrivals.most)
-        self.score = Score.of(arrays["weights"].ravel(), self._layout.stations, arrays["overdue"])
+        self._layout = view.ObservationLayout(len(self.clinic.stations), self.clinic.arrivals.most)
+        self.score = ScoreWeights.of(
+            arrays["weights"].ravel(), self._layout.stations, arrays["overdue"]
+        )
         self.shape = (self._layout.size,)
 
     @classmethod
@@ -143,9 +145,14 @@ class LinearScore(LearnedPolicy):
             yield floor
 
 
-@lean
+@jit(refcount=False)
 def play_day(
-    floor: Floor, score: Score, arrivals: Floats, minutes: Floats, head: Array, features: Floats
+    floor: Floor,
+    score: ScoreWeights,
+    arrivals: Floats,
+    minutes: Floats,
+    head: Array,
+    features: Floats,
 ) -> int:
     """Run a whole day, and return the number of decisions."""
     begin(floor, arrivals, minutes)
@@ -157,7 +164,7 @@ def play_day(
     return steps
 
 
-@lean
+@jit(refcount=False)
 def look(floor: Floor, head: Array) -> None:
     """Write the clock and the stations' rows of the observation."""
     for k in range(len(head)):
@@ -166,8 +173,10 @@ def look(floor: Floor, head: Array) -> None:
     view._observe_stations(floor, head)
 
 
-@lean
-def _act(floor: Floor, score: Score, observations: Array, features: Floats, actions: Ints) -> bool:
+@jit(refcount=False)
+def _act(
+    floor: Floor, score: ScoreWeights, observations: Array, features: Floats, actions: Ints
+) -> bool:
     for n in range(len(observations)):
         if not view.restore(floor, observations[n]):
             return False
@@ -179,7 +188,7 @@ def _act(floor: Floor, score: Score, observations: Array, features: Floats, acti
     return True
 
 
-@lean
+@jit(refcount=False)
 def _restore_visits(floor: Floor, observation: Array) -> None:
     """Add those who are in service, whom `view.restore` leaves out."""
     day, stations = floor.day[0], len(floor.stations)
@@ -194,7 +203,7 @@ def _restore_visits(floor: Floor, observation: Array) -> None:
             day.serving += 1
 
 
-@lean
+@jit(refcount=False)
 def forecast(floor: Floor, head: Array, features: Floats) -> None:
     """Write each station's backlog: the minutes that its servers need for those who are heading
     there, from a queue or from another visit. Whoever has several stations to go to is shared."""
@@ -220,7 +229,7 @@ def forecast(floor: Floor, head: Array, features: Floats) -> None:
         features[_WIDTH + j] = closed + ahead * station.mean / (station.open or station.servers)
 
 
-@lean
+@jit(refcount=False)
 def _next_stations(floor: Floor, needs: int) -> int:
     found = 0
     for j in range(len(floor.stations)):
@@ -228,8 +237,8 @@ def _next_stations(floor: Floor, needs: int) -> int:
     return found & needs
 
 
-@lean
-def choose(floor: Floor, score: Score, head: Array, features: Floats) -> int:
+@jit(refcount=False)
+def choose(floor: Floor, score: ScoreWeights, head: Array, features: Floats) -> int:
     """The customer whom the asking station calls, or NONE."""
     day, stations = floor.day[0], len(floor.stations)
     red, stay = scales(floor)
@@ -260,7 +269,7 @@ def choose(floor: Floor, score: Score, head: Array, features: Floats) -> int:
     return int(best) if highest > 0 else NONE
 
 
-@lean
+@jit(refcount=False)
 def scales(floor: Floor) -> tuple[float, float]:
     """The minutes in which waits are measured, and those for stays: a visit to every station."""
     stay = 0.0
@@ -269,7 +278,7 @@ def scales(floor: Floor) -> tuple[float, float]:
     return max(floor.day[0].red_limit, 0.01 * stay), stay
 
 
-@lean
+@jit(refcount=False)
 def describe(floor: Floor, head: Array, i: int, red: float, stay: float, features: Floats) -> None:
     """Write the `FEATURES` of customer i, as the asking station's candidate, after `forecast`."""
     day, customer = floor.day[0], floor.customers[i]
@@ -313,12 +322,12 @@ def describe(floor: Floor, head: Array, i: int, red: float, stay: float, feature
     features[20] = min(feeds, 2.0)
 
 
-@lean
+@jit(refcount=False)
 def _station(head: Array, j: int, column: int) -> float:
     return float(head[view.DAY_WIDTH + j * view.STATION_WIDTH + column])
 
 
-@lean
+@jit(refcount=False)
 def _work(floor: Floor, j: int) -> float:
     """The minutes that each of a station's servers has yet to work today."""
     station = floor.stations[j]

@@ -15,7 +15,7 @@ from servicegym.systems.factory.episode import ActionScale
 DAY_KINDS = 3  # the first day, those between, and the last
 
 
-class HiringNetwork(LearnedPolicy):
+class HiringPolicy(LearnedPolicy):
     """At each start time, a network says how many workers start each tour.
 
     It sees the day's head counts, the units finished, each station's work and the capacity already

@@ -8,8 +8,8 @@ from servicegym.common.entry_points import resolve
 
 KINDS = {
     "table": "servicegym.baselines.learned.table:TablePolicy",
-    "network": "servicegym.baselines.learned.network:NetworkPolicy",
-    "factory": "servicegym.baselines.learned.factory:HiringNetwork",
+    "network": "servicegym.baselines.learned.neural:NeuralPolicy",
+    "factory": "servicegym.baselines.learned.factory:HiringPolicy",
     "clinic": "servicegym.baselines.learned.clinic:LinearScore",
     "index": "servicegym.baselines.learned.index:LearnedIndex",
 }

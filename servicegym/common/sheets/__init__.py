@@ -11,6 +11,15 @@ from servicegym.common.sheets.headers import Header
 from servicegym.common.sheets.layout import find_header, read_sheet
 from servicegym.common.sheets.sheet import Row, Sheet
 from servicegym.common.sheets.timeline import Times
-from servicegym.common.sheets.wide import Stack
+from servicegym.common.sheets.wide import StackedColumns
 
-__all__ = ["Column", "Header", "Row", "Sheet", "Stack", "Times", "find_header", "read_sheet"]
+__all__ = [
+    "Column",
+    "Header",
+    "Row",
+    "Sheet",
+    "StackedColumns",
+    "Times",
+    "find_header",
+    "read_sheet",
+]

@@ -12,7 +12,7 @@ from servicegym.common.sheets.columns import Column, unit_in, with_choices, word
 from servicegym.common.sheets.grids import ADVICE, Grid, text_grids
 from servicegym.common.sheets.headers import Header, best_headers, is_units
 from servicegym.common.sheets.sheet import Body, Sheet
-from servicegym.common.sheets.wide import Stack, stacked
+from servicegym.common.sheets.wide import StackedColumns, stacked
 from servicegym.common.text import fold, quoted
 
 MAX_BYTES = 300_000_000
@@ -27,7 +27,7 @@ def read_sheet(
     required: Sequence[str | Column],
     optional: Sequence[str | Column] = (),
     columns: Mapping[str, str] | None = None,
-    stack: tuple[Header, Stack] | None = None,
+    stack: tuple[Header, StackedColumns] | None = None,
 ) -> Sheet:
     """The table in a CSV or .xlsx file whose header has every `required` column.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from servicegym.common.sheets.grids import NOTHING, Grid, Line
 
 
-class Stack(NamedTuple):
+class StackedColumns(NamedTuple):
     """Columns that are to be set one under another.
 
     Attributes:
@@ -19,7 +19,7 @@ class Stack(NamedTuple):
     parts: Mapping[str, Mapping[str, int]]
 
 
-def stacked(grid: Grid, number: int, header: Sequence[str], stack: Stack) -> Grid:
+def stacked(grid: Grid, number: int, header: Sequence[str], stack: StackedColumns) -> Grid:
     """The table under the header in row `number`, stacked. A part that is empty gives no row."""
     names = list(dict.fromkeys(name for part in stack.parts.values() for name in part))
     moved = {at for part in stack.parts.values() for at in part.values()}

@@ -6,11 +6,11 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
-from servicegym.common.jit import lean
+from servicegym.common.jit import jit
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, check_action, raise_reset_needed
 from servicegym.systems.clinic import events, view
-from servicegym.systems.clinic.days import Demand
+from servicegym.systems.clinic.days import ClinicDemand
 from servicegym.systems.clinic.description import Clinic, load_clinic
 from servicegym.systems.clinic.floor import NONE, Day, Floor, new_floor
 
@@ -61,8 +61,8 @@ class ClinicEnv(ServiceEnv):
     def __init__(self, render_mode: str | None = None, clinic: Any = None, **changes: Any) -> None:
         super().__init__(render_mode)
         self.system = load_clinic(clinic, self._defaults, **changes)
-        self.demand = Demand.of(self.system)
-        self.layout = view.Layout(len(self.system.stations), self.system.arrivals.most)
+        self.demand = ClinicDemand.of(self.system)
+        self.layout = view.ObservationLayout(len(self.system.stations), self.system.arrivals.most)
         self.floor = new_floor(self.system, self.layout.places)
         self._size, self._actions = self.layout.size, self.layout.places + 1
         self.observation_space = gym.spaces.Box(*self.layout.bounds())
@@ -138,7 +138,7 @@ class ClinicV1Env(ClinicEnv):
     _defaults: ClassVar[dict[str, Any]] = {"red_face_power": 2.0}
 
 
-@lean
+@jit(refcount=False)
 def act(floor: Floor, action: int) -> tuple[float, bool]:
     """Take an action. Returns its reward, and whether the day is over."""
     events.answer(floor, NONE if action == len(floor.customers) else action, np.inf)
@@ -148,7 +148,7 @@ def act(floor: Floor, action: int) -> tuple[float, bool]:
     return reward, day.asking == NONE
 
 
-@lean
+@jit(refcount=False)
 def _step(
     day: Array,
     stations: Array,

@@ -3,10 +3,10 @@
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
-from servicegym.common.jit import inline, jit, lean
+from servicegym.common.jit import jit
 from servicegym.envs.clinic.full import ClinicEnv, ClinicV1Env, act
 from servicegym.envs.vector import ServiceVectorEnv
-from servicegym.systems.clinic.days import Demand, draw
+from servicegym.systems.clinic.days import ClinicDemand, draw
 from servicegym.systems.clinic.events import begin
 from servicegym.systems.clinic.floor import Floor
 from servicegym.systems.clinic.view import observe
@@ -45,26 +45,26 @@ class ClinicV1VectorEnv(ClinicVectorEnv):
     env_class = ClinicV1Env
 
 
-@inline
+@jit(inline=True)
 def _copy(floors: Floor, i: int) -> Floor:
     day, stations, customers, visits, line, serving, openings = floors
     return Floor(day[i], stations[i], customers[i], visits[i], line[i], serving[i], openings[i])
 
 
 @jit
-def _restart(floors: Floor, copies: Array, demand: Demand, streams: Array) -> None:
+def _restart(floors: Floor, copies: Array, demand: ClinicDemand, streams: Array) -> None:
     for i in copies:
         arrivals, minutes = draw(demand, streams, i)
         begin(_copy(floors, i), arrivals, minutes)
 
 
-@lean
+@jit(refcount=False)
 def _advance(floors: Floor, copies: Array, actions: Array, rewards: Floats, ended: Bools) -> None:
     for i in copies:
         rewards[i], ended[i] = act(_copy(floors, i), actions[i])
 
 
-@lean
+@jit(refcount=False)
 def _observe(floors: Floor, observations: Floats, scratch_mask: Array) -> None:
     for i in range(len(observations)):
         observe(_copy(floors, i), observations[i], scratch_mask)

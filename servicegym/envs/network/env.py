@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats, Ints
-from servicegym.common.jit import lean
+from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, raise_reset_needed
@@ -222,7 +222,7 @@ def _blank(family: type[NetworkEnv]) -> FiniteNetworkEnv:
     return object.__new__(_with_tables(family))
 
 
-@lean
+@jit(refcount=False)
 def _step(
     classes: Records,
     servers: Records,

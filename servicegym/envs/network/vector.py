@@ -3,7 +3,7 @@
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats, Ints
-from servicegym.common.jit import lean
+from servicegym.common.jit import jit
 from servicegym.envs.network.env import NetworkEnv
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.systems.network.events import state_at, tick
@@ -35,7 +35,7 @@ class NetworkVectorEnv(ServiceVectorEnv):
         self.single._live, self.single._running = self._states.copy_at(i), True
 
 
-@lean
+@jit(refcount=False)
 def _advance(
     layout: Layout, states: State, streams: Array, actions: Ints, which: Bools, rewards: Floats
 ) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Ints
-from servicegym.common.jit import jit, lean
+from servicegym.common.jit import jit
 from servicegym.exact.clinic.trees import SLACK
 
 CELLS = 1_536
@@ -72,7 +72,7 @@ def ascend(problem: Problem, servers: Floats, stays: Floats, rounds: int) -> flo
     return best
 
 
-@lean
+@jit(refcount=False)
 def _cost(problem: Problem, i: int, stay: float) -> float:
     minute, tardy, red_face, target = problem.costs
     stay = max(stay, problem.earliest[i])
@@ -83,7 +83,7 @@ def _cost(problem: Problem, i: int, stay: float) -> float:
     return float(cost)
 
 
-@lean
+@jit(refcount=False)
 def least_severity(excess: float, visits: int, limit: float, power: float) -> float:
     """The least that waits cost in red faces, if they add up to `visits` × `limit` + `excess`.
 
@@ -102,7 +102,7 @@ def least_severity(excess: float, visits: int, limit: float, power: float) -> fl
     )
 
 
-@lean
+@jit(refcount=False)
 def _cheapest(
     problem: Problem, i: int, paid_before: Floats, table: Floats, chosen: Ints, changes: Floats
 ) -> tuple[float, int]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Ints
-from servicegym.common.jit import jit, lean
+from servicegym.common.jit import jit
 from servicegym.systems.clinic.events import holds
 from servicegym.systems.clinic.floor import NONE
 
@@ -56,7 +56,7 @@ def alone(
     return before, heads, leaves
 
 
-@lean
+@jit(refcount=False)
 def _finish(arrival: float, order: Ints, among: int, heads: Floats, minutes: Floats) -> float:
     """When one customer finishes that set of visits, in this order, each from its head on."""
     now = arrival
@@ -141,6 +141,6 @@ def link(
     return sizes
 
 
-@lean
+@jit(refcount=False)
 def _cells(minutes: float, cell: float) -> int:
     return max(math.floor((minutes - SLACK) / cell), 0)

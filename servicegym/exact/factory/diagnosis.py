@@ -7,7 +7,7 @@ import numpy as np
 
 from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.errors import NotConvergedError
-from servicegym.exact.factory.model import Model, solve
+from servicegym.exact.factory.model import RosterModel, solve
 from servicegym.exact.lp import LpResult
 from servicegym.systems.factory.feasibility import Reach, feasibility_test, free_flow
 from servicegym.systems.factory.limits import Limit, describe_limit
@@ -36,7 +36,7 @@ class Price(NamedTuple):
     per: str
 
 
-def prices(model: Model, level: float, optimum: LpResult) -> list[Price]:
+def prices(model: RosterModel, level: float, optimum: LpResult) -> list[Price]:
     """The limits that have a dual in the `optimum` of `model.program()`, the dearest first."""
     duals, found = _limit_duals(model, optimum), []
     for rows in _groups(model, duals > NEGLIGIBLE):
@@ -57,7 +57,7 @@ def prices(model: Model, level: float, optimum: LpResult) -> list[Price]:
     return sorted(found, key=lambda price: -price.saving)
 
 
-def highest_level(model: Model) -> Reach | None:
+def highest_level(model: RosterModel) -> Reach | None:
     """The highest service level of a model that demands none; None if its limits conflict."""
     if _allows_free_flow(model):
         return feasibility_test(model.plant, shifts=True)
@@ -65,7 +65,7 @@ def highest_level(model: Model) -> Reach | None:
     return Reach.of(model.plant, result.value) if result.status == "optimal" else None
 
 
-def _allows_free_flow(model: Model) -> bool:
+def _allows_free_flow(model: RosterModel) -> bool:
     """Whether enough workers could surely process all work at once, wherever shifts cover it."""
     plant, limits = model.plant, model.plant.factory.limits
     # Regular workers can be added until any other tour is a small enough share, unless that is 0.
@@ -77,7 +77,7 @@ def _allows_free_flow(model: Model) -> bool:
     return bool((model.limits @ x <= model.bound).all())
 
 
-def conflict(model: Model, level: float) -> str:
+def conflict(model: RosterModel, level: float) -> str:
     """Name limits that cannot all hold, though they could without any one of them.
 
     The duals of the least total excess point at a set of limits that conflict. Each of those is
@@ -103,7 +103,7 @@ def conflict(model: Model, level: float) -> str:
     return "these limits conflict, so at least one must be eased: " + "; ".join(names)
 
 
-def _blamed(model: Model, among: Bools) -> Bools | None:
+def _blamed(model: RosterModel, among: Bools) -> Bools | None:
     """Rows of `among` that are enough to make the model infeasible; None if it is feasible."""
     result = solve(model.elastic(0.0, 1.0 * among))
     if result.value <= NEGLIGIBLE:
@@ -111,21 +111,21 @@ def _blamed(model: Model, among: Bools) -> Bools | None:
     return among & (_limit_duals(model, result) > NEGLIGIBLE**1.5)
 
 
-def _limit_duals(model: Model, result: LpResult) -> Floats:
+def _limit_duals(model: RosterModel, result: LpResult) -> Floats:
     return -result.row_duals[len(model.flow_upper) :]
 
 
-def _keys(model: Model) -> Ints:
+def _keys(model: RosterModel) -> Ints:
     """The same number for rows that a user sees as one limit, such as a station's buffer."""
     part = np.where(model.kind == Limit.DEADLINE, model.period, model.station + 1)
     return part * len(Limit) + model.kind
 
 
-def _groups(model: Model, rows: Bools) -> list[Ints]:
+def _groups(model: RosterModel, rows: Bools) -> list[Ints]:
     keys = _keys(model)
     return [np.flatnonzero(rows & (keys == key)) for key in dict.fromkeys(keys[rows].tolist())]
 
 
-def _describe(model: Model, level: float, rows: Ints) -> str:
+def _describe(model: RosterModel, level: float, rows: Ints) -> str:
     kind, station = Limit(model.kind[rows[0]]), int(model.station[rows[0]])
     return describe_limit(model.plant, level, kind, station, model.period[rows].tolist())

@@ -8,9 +8,14 @@ from scipy import sparse
 
 from servicegym.common.arrays import Array, Floats
 from servicegym.common.errors import NotConvergedError
-from servicegym.exact.factory.model import Model, Opening, cyclic_model, finite_model, solve
+from servicegym.exact.factory.model import Opening, RosterModel, cyclic_model, finite_model, solve
 from servicegym.exact.lp import LinearProgram, LpResult
-from servicegym.systems.factory.episode import ActionScale, ServiceFactory, Task, least_penalties
+from servicegym.systems.factory.episode import (
+    ActionScale,
+    FactoryEpisode,
+    ServiceFactory,
+    least_penalties,
+)
 from servicegym.systems.factory.limits import Limit
 
 MAX_RAISES = 16
@@ -20,7 +25,7 @@ HASTE = 1e-6
 """The charge on waiting, as a share of the least penalty for a unit of work."""
 CACHED_TASKS = 16
 
-_tasks: dict[tuple[str, bytes], Task] = {}
+_tasks: dict[tuple[str, bytes], FactoryEpisode] = {}
 
 
 class Course(NamedTuple):
@@ -32,7 +37,7 @@ class Course(NamedTuple):
 
 
 def best_course(
-    task: Task, arrivals: Floats, opening: Opening | None = None, *, haste: bool = False
+    task: FactoryEpisode, arrivals: Floats, opening: Opening | None = None, *, haste: bool = False
 ) -> Course:
     """The cheapest actions for these `arrivals`, from `opening` or else an empty factory.
 
@@ -43,18 +48,18 @@ def best_course(
     return Course(_actions(task, model, result.x), result.value, result.bound)
 
 
-def cyclic_actions(task: Task) -> Array:
+def cyclic_actions(task: FactoryEpisode) -> Array:
     """The paper's plan for a day that repeats for ever, as nearly as actions can ask for it."""
     model = cyclic_model(task.plant, task.level)
     return _actions(task, model, _solve(_priced(task, model, haste=True)).x)
 
 
-def _priced(task: Task, model: Model, haste: bool) -> LinearProgram:
+def _priced(task: FactoryEpisode, model: RosterModel, haste: bool) -> LinearProgram:
     charge = HASTE * least_penalties(task.plant)[Limit.BUFFER] if haste else 0.0
     return model.elastic(model.wages + charge * model.delay, task.penalties[model.kind])
 
 
-def _actions(task: Task, model: Model, x: Floats) -> Array:
+def _actions(task: FactoryEpisode, model: RosterModel, x: Floats) -> Array:
     """The action in each period that carries out the solution `x` of `model`."""
     plan = model.plan(x)
     workers = np.zeros((len(plan.output), len(task.plant.tours)))
@@ -65,7 +70,7 @@ def _actions(task: Task, model: Model, x: Floats) -> Array:
     return task.scale.action(workers, held * (model.spare_capacity(x) > 1e-6))
 
 
-def make_task(system: ServiceFactory) -> Task:
+def make_task(system: ServiceFactory) -> FactoryEpisode:
     """The episode that `system` describes, with penalties and caps that suit its factory.
 
     Penalties start from `least_penalties`, and those of the limits that the optimum breaks are
@@ -81,11 +86,11 @@ def make_task(system: ServiceFactory) -> Task:
         scale = _sufficient_scale(model, penalties, best)
         if len(_tasks) >= CACHED_TASKS:
             del _tasks[next(iter(_tasks))]
-        _tasks[key] = Task(plant, level, system.days, 0.0, scale, penalties)
+        _tasks[key] = FactoryEpisode(plant, level, system.days, 0.0, scale, penalties)
     return replace(_tasks[key], demand_noise=system.demand_noise)
 
 
-def _sufficient_penalties(model: Model) -> tuple[Floats, LpResult]:
+def _sufficient_penalties(model: RosterModel) -> tuple[Floats, LpResult]:
     penalties, variables, unavoidable = least_penalties(model.plant), len(model.wages), np.inf
     weights = penalties[model.kind]
     for _ in range(MAX_RAISES):
@@ -107,7 +112,7 @@ def _sufficient_penalties(model: Model) -> tuple[Floats, LpResult]:
     raise NotConvergedError("no penalty makes the limits worth keeping; ease the tightest a little")
 
 
-def _sufficient_scale(model: Model, penalties: Floats, best: LpResult) -> ActionScale:
+def _sufficient_scale(model: RosterModel, penalties: Floats, best: LpResult) -> ActionScale:
     program, workers = model.elastic(model.wages, penalties[model.kind]), model.plan(best.x).workers
     scale = ActionScale.of(model.plant, room := 1)
     while workers.max() > scale.most_on_tour or workers.sum(axis=1).max() > scale.most_at_once:
@@ -117,7 +122,7 @@ def _sufficient_scale(model: Model, penalties: Floats, best: LpResult) -> Action
     return scale
 
 
-def _capped(program: LinearProgram, model: Model, scale: ActionScale) -> LinearProgram:
+def _capped(program: LinearProgram, model: RosterModel, scale: ActionScale) -> LinearProgram:
     """`program` with no more workers than an action can ask for."""
     starts, columns = len(model.starts), program.matrix.shape[1]
     hires = np.arange(model.hires)

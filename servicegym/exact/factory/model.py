@@ -62,7 +62,7 @@ class _Rows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class RosterModel:
     """The flow of work, and the limits as rows that can be dropped or priced one by one.
 
     Attributes:
@@ -128,14 +128,14 @@ class Model:
         return 1.0 * (np.arange(len(self.wages)) >= (len(self.wages) + self.hires) // 2)
 
 
-def cyclic_model(plant: Plant, level: float) -> Model:
+def cyclic_model(plant: Plant, level: float) -> RosterModel:
     """The paper's model: a day that repeats for ever."""
     return _Builder(plant, level, plant.demand, None, cyclic=True).model()
 
 
 def finite_model(
     plant: Plant, level: float, arrivals: Floats, opening: Opening | None = None
-) -> Model:
+) -> RosterModel:
     """A run of periods. The first row of `arrivals` includes the work that is already there."""
     return _Builder(plant, level, arrivals, opening, cyclic=False).model()
 
@@ -161,7 +161,7 @@ class _Builder:
         self.cells = sparse.eye_array(arrivals.size, format="csr")
         self.staffing = self._by_cell(1.0 * (plant.tours.station >= 0))
 
-    def model(self) -> Model:
+    def model(self) -> RosterModel:
         plant, cells = self.plant, self.cells
         yesterday = sparse.eye_array(self.periods, k=self.periods - 1) * self.cyclic
         previous = sparse.eye_array(self.periods, k=-1) + yesterday
@@ -178,7 +178,7 @@ class _Builder:
         blocks = [*self._station_limits(), *self._speed_limits(), *self._staff_limits()]
         leftover = np.zeros((2, self.periods, self.stations))
         leftover[0, -1], leftover[1, -1] = 1 - plant.exits, 1
-        return Model(
+        return RosterModel(
             plant,
             self.starts,
             np.concatenate([np.tile(plant.tours.cost, len(self.starts)), 0 * leftover.ravel()]),

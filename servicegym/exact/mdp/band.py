@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Floats
-from servicegym.common.jit import lean
+from servicegym.common.jit import jit
 from servicegym.exact.mdp.chain import Chain
 
 _LARGEST = 1_000_000  # numbers in a band
@@ -62,7 +62,7 @@ def _band_of(chain: Chain) -> _Band | None:
     return _Band(weights, down, up)
 
 
-@lean
+@jit(refcount=False)
 def _reduce(band: Floats, down: int, up: int, rewards: Floats, kill: Floats, effort: int) -> bool:
     """Remove all states but the first. Links into each are left over its pivot, and 1 / pivot on
     the diagonal."""
@@ -90,7 +90,7 @@ def _reduce(band: Floats, down: int, up: int, rewards: Floats, kill: Floats, eff
     return True
 
 
-@lean
+@jit(refcount=False)
 def _substitute(band: Floats, down: int, up: int, x: Floats, visits: bool) -> None:
     """Bring the states back in turn: by the links into each for visits, or out of it for values."""
     width, step = (up, down + up) if visits else (down, 1)

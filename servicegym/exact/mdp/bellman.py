@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Floats, Index, Ints
-from servicegym.common.jit import lean, unlocked
+from servicegym.common.jit import jit
 from servicegym.common.threads import in_parts
 from servicegym.systems.mdp import Mdp
 
@@ -57,7 +57,7 @@ def row_residuals(mdp: Mdp, values: Floats, discount: float) -> Floats:
     return residuals
 
 
-@lean
+@jit(refcount=False)
 def drift(first: Ints, targets: Ints, weights: Floats, row: Index, x: Floats, own: float) -> float:
     """Σ weight·(x[target] − own) over a row, as two sums that the processor adds side by side."""
     e, end = np.uint64(first[row]), np.uint64(first[row + _ONE])
@@ -71,7 +71,7 @@ def drift(first: Ints, targets: Ints, weights: Floats, row: Index, x: Floats, ow
     return even + odd
 
 
-@lean
+@jit(refcount=False)
 def _row_residuals(mdp: Mdp, values: Floats, discount: float, residuals: Floats) -> None:
     first_row, first, targets, chances, rewards = mdp
     for state in range(len(values)):
@@ -81,7 +81,7 @@ def _row_residuals(mdp: Mdp, values: Floats, discount: float, residuals: Floats)
             residuals[row] = rewards[row] + discount * change - (1 - discount) * own
 
 
-@unlocked
+@jit(nogil=True, refcount=False)
 def _improve(
     begin: int,
     end: int,
@@ -110,7 +110,7 @@ def _improve(
     return moved
 
 
-@unlocked
+@jit(nogil=True, refcount=False)
 def prefer_first(mdp: Mdp, values: Floats, discount: float, policy: Ints, least: Floats) -> None:
     """Move `policy` to the first row of each state whose residual is at least `least`."""
     first_row, first, targets, chances, rewards = mdp
@@ -123,7 +123,7 @@ def prefer_first(mdp: Mdp, values: Floats, discount: float, policy: Ints, least:
                 break
 
 
-@unlocked
+@jit(nogil=True, refcount=False)
 def sweep(
     mdp: Mdp, values: Floats, discount: float, level: float, order: Ints, damping: float
 ) -> None:
@@ -142,7 +142,7 @@ def sweep(
         values[state] = own + (1 - damping) * (top - level - (1 - discount) * own)
 
 
-@unlocked
+@jit(nogil=True, refcount=False)
 def _follow(
     begin: int,
     end: int,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Bools, Floats, Ints
-from servicegym.common.jit import jit, unlocked
+from servicegym.common.jit import jit
 from servicegym.exact.mdp.graph import closed, components
 from servicegym.exact.mdp.reduction import reduce
 from servicegym.exact.mdp.substitution import solve_values, solve_visits
@@ -157,7 +157,7 @@ def minimise_residual(
     return solution, bool(np.linalg.norm(residual) <= goal)
 
 
-@unlocked
+@jit(nogil=True, refcount=False)
 def _mix(mdp: Mdp, rows: Ints, shares: Floats, chain: Chain, place: Ints) -> None:
     first, targets, weights = chain
     end = 0

@@ -15,7 +15,7 @@ import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
 from servicegym.common.errors import NotConvergedError
-from servicegym.common.progress import Task, working
+from servicegym.common.progress import Activity, working
 from servicegym.exact.mdp.band import values_in_band
 from servicegym.exact.mdp.bellman import follow
 from servicegym.exact.mdp.chain import Chain, Equations, chain_of_rows
@@ -119,7 +119,7 @@ class Corrector:
         return None
 
     def _by_krylov(
-        self, policy: Ints, kill: float, residuals: Floats, accuracy: float, task: Task
+        self, policy: Ints, kill: float, residuals: Floats, accuracy: float, task: Activity
     ) -> Floats | None:
         mdp, count, krylov = self._mdp, len(policy), self._krylov
         span, scratch = np.ptp(residuals), np.empty(count)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Ints
-from servicegym.common.jit import unlocked
+from servicegym.common.jit import jit
 from servicegym.systems.mdp import Mdp, offsets
 
 _NUMBER, _LOW, _CURSOR, _PATH, _UNLABELLED = range(5)
@@ -30,7 +30,7 @@ def _label(first: Ints, targets: Ints, first_root: int, end_root: int) -> Ints:
     return label
 
 
-@unlocked
+@jit(nogil=True, refcount=False)
 def _tarjan(
     first: Ints, targets: Ints, first_root: int, end_root: int, label: Ints, scratch: Array
 ) -> None:
@@ -120,7 +120,7 @@ class Predecessors:
         return order[:count], chosen
 
 
-@unlocked
+@jit(nogil=True, refcount=False)
 def _reverse(first_entry: Ints, targets: Ints, usable: Bools, first: Ints, rows: Ints) -> None:
     for e in range(len(targets)):
         first[np.uint32(targets[e])] += 1
@@ -133,7 +133,7 @@ def _reverse(first_entry: Ints, targets: Ints, usable: Bools, first: Ints, rows:
             rows[np.uint32(first[target])] = row if usable[row] else -1
 
 
-@unlocked
+@jit(nogil=True, refcount=False)
 def _search(first: Ints, rows: Ints, owners: Ints, count: int, order: Ints, chosen: Ints) -> int:
     done = 0
     while done < count:

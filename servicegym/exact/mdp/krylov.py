@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Index, Ints
-from servicegym.common.jit import lean, rough
-from servicegym.common.progress import Task
+from servicegym.common.jit import jit
+from servicegym.common.progress import Activity
 from servicegym.exact.mdp.chain import Chain
 
 _RELAXATION = 0.9
@@ -70,7 +70,7 @@ class Krylov:
         self._transposed = True
 
     def solutions(
-        self, given: Floats, accuracy: float, slack: Floats | None, task: Task
+        self, given: Floats, accuracy: float, slack: Floats | None, task: Activity
     ) -> Iterator[Floats]:
         """Ever better x that solve the equations for `given`, less some multiple of `slack`.
 
@@ -128,7 +128,7 @@ def _transposed(triangle: _Triangle) -> _Triangle:
     )
 
 
-@lean
+@jit(refcount=False)
 def _split(
     table: Chain, rows: Ints, discount: float, kill: Floats, system: _System, lost: Floats
 ) -> None:
@@ -156,7 +156,7 @@ def _split(
         lower.first[i + 1], upper.first[i + 1] = low, high
 
 
-@lean
+@jit(refcount=False)
 def _plus_row(total: float, triangle: _Triangle, i: Index, x: Floats) -> float:
     first, targets, weights = triangle
     e, end = np.uint64(first[i]), np.uint64(first[i + _ONE])
@@ -168,13 +168,13 @@ def _plus_row(total: float, triangle: _Triangle, i: Index, x: Floats) -> float:
     return total
 
 
-@rough
+@jit(nogil=True, refcount=False, fastmath=True)
 def _forward(lower: _Triangle, x: Floats) -> None:
     for i in range(np.uint64(len(x))):
         x[i] = _plus_row(x[i], lower, i, x)
 
 
-@rough
+@jit(nogil=True, refcount=False, fastmath=True)
 def _backward(upper: _Triangle, given: Floats, x: Floats) -> float:
     total = 0.0
     for k in range(len(x)):
@@ -184,7 +184,7 @@ def _backward(upper: _Triangle, given: Floats, x: Floats) -> float:
     return total
 
 
-@rough
+@jit(nogil=True, refcount=False, fastmath=True)
 def _times(
     system: _System, deflation: Floats, x: Floats, other: Floats, t: Floats, image: Floats
 ) -> tuple[float, float]:
@@ -201,13 +201,13 @@ def _times(
     return along, square
 
 
-@rough
+@jit(nogil=True, refcount=False, fastmath=True)
 def _subtract(r: Floats, alpha: float, v: Floats) -> None:
     for i in range(len(r)):
         r[i] -= alpha * v[i]
 
 
-@rough
+@jit(nogil=True, refcount=False, fastmath=True)
 def _advance(
     y: Floats, r: Floats, p: Floats, q: Floats, shadow: Floats, alpha: float, omega: float
 ) -> tuple[float, float]:
@@ -220,7 +220,7 @@ def _advance(
     return rho, size
 
 
-@rough
+@jit(nogil=True, refcount=False, fastmath=True)
 def _turn(p: Floats, r: Floats, v: Floats, beta: float, omega: float) -> None:
     for i in range(len(r)):
         p[i] = r[i] + beta * (p[i] - omega * v[i])

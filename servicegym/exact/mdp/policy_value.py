@@ -41,7 +41,7 @@ class Criterion:
         return cls(float(discount), horizon)
 
     @property
-    def plain(self) -> bool:
+    def undiscounted_without_horizon(self) -> bool:
         return self.discount == 1 and self.horizon is None
 
 
@@ -73,7 +73,7 @@ def value_of(tables: Tables, counts: Floats, criterion: Criterion) -> float:
 
 
 def is_average(tables: Tables, criterion: Criterion) -> bool:
-    return criterion.plain and not tables.dynamics.system.episodic
+    return criterion.undiscounted_without_horizon and not tables.dynamics.system.episodic
 
 
 def time_unit(tables: Tables, criterion: Criterion) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Index, Ints
 from servicegym.common.errors import NotConvergedError
-from servicegym.common.jit import lean, unlocked
+from servicegym.common.jit import jit
 from servicegym.systems.mdp import offsets
 
 _NEGLIGIBLE = 1e-290  # smaller numbers would soon be subnormal, and slow
@@ -101,14 +101,14 @@ def _new_lists(count: int, room: int, weights: int) -> _Lists:
     return _Lists(heads, np.empty(room, np.uint32), np.empty(weights), np.zeros(1, np.int64))
 
 
-@lean
+@jit(refcount=False)
 def _sort_by_label(labels: Ints, cursors: Ints, order: Array) -> None:
     for state in range(len(labels)):
         order[cursors[labels[state]]] = state
         cursors[labels[state]] += 1
 
 
-@unlocked
+@jit(nogil=True, refcount=False)
 def _reduce(
     first: Ints,
     targets: Ints,
@@ -154,7 +154,7 @@ def _reduce(
     return outcome
 
 
-@lean
+@jit(refcount=False)
 def _load(
     first: Ints, targets: Ints, weights: Floats, labels: Ints, graph: _Graph, members: Array
 ) -> None:
@@ -181,7 +181,7 @@ def _load(
                 _link(graph, i, np.uint32(targets[e]), weights[e])
 
 
-@lean
+@jit(refcount=False)
 def _remove(graph: _Graph, factors: Factors, step: Index, tolerance: float) -> int:
     """Record the step, and let each predecessor of its state inherit the successors."""
     successors, predecessors, kill, slot, matched = graph
@@ -224,13 +224,13 @@ def _remove(graph: _Graph, factors: Factors, step: Index, tolerance: float) -> i
     return outcome
 
 
-@lean
+@jit(refcount=False)
 def _entries(lists: _Lists, owner: Index) -> range:
     at = np.uint64(lists.heads[owner, _AT])
     return range(at, at + lists.heads[owner, _SIZE])
 
 
-@lean
+@jit(refcount=False)
 def _link(graph: _Graph, source: Index, target: Index, weight: float) -> bool:
     """Add an edge. False if there is no room."""
     return _append(graph.successors, source, target, weight) and _append(
@@ -238,7 +238,7 @@ def _link(graph: _Graph, source: Index, target: Index, weight: float) -> bool:
     )
 
 
-@lean
+@jit(refcount=False)
 def _append(lists: _Lists, owner: Index, state: Index, weight: float) -> bool:
     heads, states, weights, end = lists
     size = heads[owner, _SIZE]
@@ -259,7 +259,7 @@ def _append(lists: _Lists, owner: Index, state: Index, weight: float) -> bool:
     return True
 
 
-@lean
+@jit(refcount=False)
 def _unlink(lists: _Lists, owner: Index, state: Index) -> float:
     """Take a state out of a list, and return its weight."""
     heads, states, weights, _ = lists

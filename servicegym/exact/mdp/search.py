@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
-from servicegym.common.progress import Task
+from servicegym.common.progress import Activity
 from servicegym.exact.mdp.bellman import ROUNDING, improve, prefer_first
 from servicegym.exact.mdp.chain import chain_of_rows
 from servicegym.exact.mdp.gauss_seidel import GaussSeidel
@@ -59,7 +59,7 @@ class Allowance:
 class Search:
     """Change `values` in any way, then call `improve`, which sets the other attributes."""
 
-    def __init__(self, mdp: Mdp, start: int, discount: float, task: Task) -> None:
+    def __init__(self, mdp: Mdp, start: int, discount: float, task: Activity) -> None:
         self.mdp, self.start, self.discount, self._task = mdp, start, discount, task
         self.values: Floats = np.zeros(mdp.n_states)
         self.policy = mdp.first_row[:-1].copy()

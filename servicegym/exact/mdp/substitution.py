@@ -3,13 +3,13 @@
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
-from servicegym.common.jit import jit, lean
+from servicegym.common.jit import jit
 from servicegym.exact.mdp.reduction import Factors
 
 _HUGE = 1e100
 
 
-@lean
+@jit(refcount=False)
 def _span(first: Ints, i: int) -> range:
     return range(np.uint64(first[np.uint64(i)]), np.uint64(first[np.uint64(i + 1)]))
 

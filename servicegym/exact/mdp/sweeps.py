@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Ints
-from servicegym.common.jit import lean, rough
+from servicegym.common.jit import jit
 from servicegym.common.threads import in_parts
 from servicegym.exact.mdp.bellman import follow
 from servicegym.systems.mdp import Mdp
@@ -85,7 +85,7 @@ def _room_for(mdp: Mdp) -> _Slices:
     return _Slices(end - room, end, np.empty(end[-1], np.uint32), np.empty(end[-1]), held)
 
 
-@lean
+@jit(refcount=False)
 def _copy_changes(mdp: Mdp, policy: Ints, discount: float, slices: _Slices) -> None:
     _, first, targets, chances, _ = mdp
     for k in range(len(slices.begin)):
@@ -109,7 +109,7 @@ def _copy_changes(mdp: Mdp, policy: Ints, discount: float, slices: _Slices) -> N
                 to += _FOUR
 
 
-@rough
+@jit(nogil=True, refcount=False, fastmath=True)
 def _sweep(
     first: int,
     last: int,

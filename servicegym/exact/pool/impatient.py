@@ -15,7 +15,7 @@ from scipy import special
 from servicegym.common import deferred
 from servicegym.common.arrays import Floats
 from servicegym.common.errors import TooLargeError
-from servicegym.common.jit import jit, lengthy
+from servicegym.common.jit import jit
 from servicegym.common.progress import working
 from servicegym.exact.pool.stationary import (
     add_returns_from_below,
@@ -227,7 +227,7 @@ def _tick(mass: Floats, arrival: float, down: Floats, leaving: float, fates: Flo
         fates[tick, 0], fates[tick, 1] = answered, waiting
 
 
-@lengthy
+@jit(nogil=True)
 def _stationary(
     arrival_rate: float,
     servers: int,

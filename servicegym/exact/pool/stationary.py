@@ -21,13 +21,13 @@ import math
 import numpy as np
 
 from servicegym.common.arrays import Floats
-from servicegym.common.jit import jit, lengthy
+from servicegym.common.jit import jit
 
 NO_RECOVERY = 1e-100
 """Recovery slower than this may not keep the time that an excursion takes within a float."""
 
 
-@lengthy
+@jit(nogil=True)
 def stationary(
     arrival_rate: float,
     servers: int,

@@ -19,7 +19,7 @@ from servicegym.common import deferred
 from servicegym.common.arrays import Floats, Ints
 from servicegym.common.errors import TooLargeError
 from servicegym.common.jit import jit
-from servicegym.common.progress import Task, working
+from servicegym.common.progress import Activity, working
 
 MAX_TRACKED_STATES = 10_000_000
 MAX_TRACKING_WORK = 20_000_000_000
@@ -193,7 +193,7 @@ class TrackedWait:
         waiting = self._waiting[ticks[0] : ticks[-1] + 1]
         return min(float(chances[: len(waiting)] @ waiting), 1.0)
 
-    def _extend(self, ticks: float, task: Task) -> None:
+    def _extend(self, ticks: float, task: Activity) -> None:
         """Find the mass still waiting after each of so many ticks, or until none is left."""
         parts = [self._waiting]
         known = len(self._waiting)

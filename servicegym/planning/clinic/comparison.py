@@ -27,7 +27,7 @@ from servicegym.planning.clinic.recorded import (
     without_idling,
 )
 from servicegym.planning.clinic.visits import read_visits
-from servicegym.scoring.clinic.metrics import (
+from servicegym.scoring.families.clinic.metrics import (
     Estimate,
     Figures,
     cells,
@@ -35,11 +35,11 @@ from servicegym.scoring.clinic.metrics import (
     figures_of,
     savings,
 )
-from servicegym.scoring.clinic.reference import DayPolicy, check_days
-from servicegym.systems.clinic.days import Demand
+from servicegym.scoring.families.clinic.reference import DayPolicy, check_days
+from servicegym.systems.clinic.days import ClinicDemand
 from servicegym.systems.clinic.description import Clinic, load_clinic, load_site
 from servicegym.systems.clinic.floor import Day
-from servicegym.systems.clinic.records import Record
+from servicegym.systems.clinic.records import DayRecord
 
 POLICIES, STATIONS, TRADE_OFF, CHART = FILES = (
     "policies.csv",
@@ -258,7 +258,7 @@ def clinic(
     check_days(described, count)
     rules = _build(described, names, idling, learning)
     figures = simulated_figures(described, rules, seed, count, advance)
-    first = next(Demand.of(described).days(seed, 1))
+    first = next(ClinicDemand.of(described).days(seed, 1))
     return ClinicComparison(described, rules, figures, count, False, first)
 
 
@@ -301,7 +301,7 @@ def _replayed(
     )
 
 
-def _audited(clinic: Clinic, log: VisitLog) -> tuple[dict[str, Record], Audit]:
+def _audited(clinic: Clinic, log: VisitLog) -> tuple[dict[str, DayRecord], Audit]:
     spare = spare_at_starts(log, clinic)
     if len(beyond := log.station[spare.servers <= 0]):
         counts = np.bincount(beyond)

@@ -25,7 +25,7 @@ from servicegym.planning.clinic.playing import figures_on, simulated_figures
 from servicegym.planning.clinic.recorded import as_recorded, overlapped_waits, spare_at_starts
 from servicegym.planning.clinic.visits import read_visits
 from servicegym.planning.clinic.writing import as_toml
-from servicegym.scoring.clinic.metrics import Figures, cells_of, figures_of
+from servicegym.scoring.families.clinic.metrics import Figures, cells_of, figures_of
 from servicegym.systems.clinic.description import MAX_MINUTES, Clinic, Site
 
 CLINIC, CHECK = FILES = ("clinic.toml", "check.csv")

@@ -8,7 +8,7 @@ from servicegym.agents.training import train
 from servicegym.baselines.learned.clinic import (
     FEATURES,
     LinearScore,
-    Score,
+    ScoreWeights,
     choose,
     describe,
     forecast,
@@ -170,7 +170,7 @@ def _watched(policy: LinearScore, env: ClinicEnv, seed: int) -> tuple[Array, ...
 
 @jit
 def _watch(
-    floor: Floor, score: Score, head: Array, features: Floats, rows: Floats, calls: Floats
+    floor: Floor, score: ScoreWeights, head: Array, features: Floats, rows: Floats, calls: Floats
 ) -> int:
     """Play out the day, and fill a row for each candidate while there is room."""
     day, filled = floor.day[0], 0

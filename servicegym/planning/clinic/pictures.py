@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from servicegym.common import plotting
-from servicegym.scoring.clinic.metrics import Figures
+from servicegym.scoring.families.clinic.metrics import Figures
 
 _MARKERS = "osD^vP"
 

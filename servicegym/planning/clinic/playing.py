@@ -7,12 +7,12 @@ from typing import TypeVar
 
 from servicegym.baselines.clinic.rule import DispatchRule
 from servicegym.common.progress import working
-from servicegym.scoring.clinic.metrics import Figures, Tally, figures_of
-from servicegym.scoring.clinic.reference import DayPolicy, record_of
-from servicegym.systems.clinic.days import Demand
+from servicegym.scoring.families.clinic.metrics import Figures, MetricSums, figures_of
+from servicegym.scoring.families.clinic.reference import DayPolicy, record_of
+from servicegym.systems.clinic.days import ClinicDemand
 from servicegym.systems.clinic.description import Clinic
 from servicegym.systems.clinic.floor import Day, Days
-from servicegym.systems.clinic.records import Record
+from servicegym.systems.clinic.records import DayRecord
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,14 +26,14 @@ def simulated_figures(
     progress: Callable[[float], object] | None = None,
 ) -> dict[str, Figures]:
     """Each policy's figures. `progress` is told the share of the days that is done."""
-    tallies = {name: Tally(clinic.names, days, clinic.closes) for name in policies}
+    tallies = {name: MetricSums(clinic.names, days, clinic.closes) for name in policies}
     threads = all(map(_is_compiled, policies.values()))
 
     def add(job: tuple[str, Days]) -> None:
         tallies[job[0]].add(record_of(policies[job[0]], job[1]))
 
     with working("simulating", total=days, unit="days") as task:
-        for batch in Demand.of(clinic).batches(seed, days):
+        for batch in ClinicDemand.of(clinic).batches(seed, days):
             side_by_side(add, [(name, batch) for name in policies], threads)
             task.done += batch.size
             if progress is not None:
@@ -41,9 +41,9 @@ def simulated_figures(
     return {name: tally.figures() for name, tally in tallies.items()}
 
 
-def figures_on(clinic: Clinic, policy: DayPolicy, days: Sequence[Day]) -> tuple[Figures, Record]:
+def figures_on(clinic: Clinic, policy: DayPolicy, days: Sequence[Day]) -> tuple[Figures, DayRecord]:
     """A policy's figures on those days, and its record of them."""
-    record = Record.joined([record_of(policy, batch) for batch in Days.batches(days)])
+    record = DayRecord.joined([record_of(policy, batch) for batch in Days.batches(days)])
     return figures_of([record], clinic.names, clinic.closes), record
 
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
-from servicegym.common.jit import lean
+from servicegym.common.jit import jit
 from servicegym.planning.clinic.log import INSTANT, VisitLog, whole_if_near
 from servicegym.systems.clinic.description import Site
 from servicegym.systems.clinic.events import TOLERANCE, severity
 from servicegym.systems.clinic.floor import Floor, new_floor
-from servicegym.systems.clinic.records import Record
+from servicegym.systems.clinic.records import DayRecord
 
 
 class Spare(NamedTuple):
@@ -54,7 +54,7 @@ def overlapped_waits(log: VisitLog, spare: Spare) -> Floats:
     return np.minimum(log.waits, whole_if_near(spare.minutes))
 
 
-def as_recorded(log: VisitLog, clinic: Site, overlapped: Floats) -> Record:
+def as_recorded(log: VisitLog, clinic: Site, overlapped: Floats) -> DayRecord:
     """The log's days, kept just as simulated ones are."""
     columns = log.visit_columns(clinic)
     rounds = int(columns.max()) // len(log.names) + 1
@@ -64,8 +64,8 @@ def as_recorded(log: VisitLog, clinic: Site, overlapped: Floats) -> Record:
     for customers, visits in log.by_day():
         rows = log.customer[visits] - customers.start
         _enter(floor, stays[customers], rows, columns[visits], table[visits])
-        records.append(Record.of(floor))
-    return Record.joined(records)
+        records.append(DayRecord.of(floor))
+    return DayRecord.joined(records)
 
 
 def without_idling(log: VisitLog, clinic: Site) -> VisitLog:
@@ -102,7 +102,7 @@ def without_idling(log: VisitLog, clinic: Site) -> VisitLog:
     return replace(log, start=starts)
 
 
-@lean
+@jit(refcount=False)
 def _enter(floor: Floor, stays: Floats, customers: Ints, columns: Ints, table: Floats) -> None:
     """Leave `floor` as if it had played a day. `table` has start, minutes, wait and overlap."""
     day = floor.day[0]

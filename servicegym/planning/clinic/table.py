@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from servicegym.common.sheets import Column, Header, Sheet, Stack, find_header, read_sheet
+from servicegym.common.sheets import Column, Header, Sheet, StackedColumns, find_header, read_sheet
 from servicegym.common.sheets.columns import is_none, words
 from servicegym.common.text import quoted
 from servicegym.planning.clinic.columns import OPTIONAL, REQUIRED
@@ -37,7 +37,7 @@ def open_visits(path: str | Path, columns: Mapping[str, str], notes: list[str]) 
         stages = {} if columns.keys() & {"start", "end"} else _stages(header)
         events = [cell for cell in header.cells if _EVENT.rank(cell) is not None]
         if len(stages) > 1:
-            stack = header, Stack("station", stages)
+            stack = header, StackedColumns("station", stages)
             notes.append(
                 f"The stations are taken from the headers: {', '.join(map(quoted, stages))}."
             )

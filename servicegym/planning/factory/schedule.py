@@ -13,7 +13,7 @@ import numpy as np
 from servicegym.common.arrays import Floats
 from servicegym.common.errors import NotConvergedError
 from servicegym.exact.factory.diagnosis import Price, conflict, highest_level, prices
-from servicegym.exact.factory.model import Model, Plan, cyclic_model, solve
+from servicegym.exact.factory.model import Plan, RosterModel, cyclic_model, solve
 from servicegym.exact.lp import LpResult, solve_lp
 from servicegym.planning.factory.gaps import describe_gaps, unserved
 from servicegym.systems.factory.description import Factory, load_factory
@@ -223,7 +223,7 @@ def _reach(plant: Plant, level: float | None) -> Reach:
     )
 
 
-def _whole_workers(model: Model, relaxed: LpResult, time_limit: float) -> LpResult:
+def _whole_workers(model: RosterModel, relaxed: LpResult, time_limit: float) -> LpResult:
     program = replace(model.program(), integer=np.arange(len(model.wages)) < model.hires)
     # The bound hardly moves, so time is better spent on finding rosters than on branching.
     start = _rounded_up(model, relaxed.x)
@@ -242,7 +242,7 @@ def _whole_workers(model: Model, relaxed: LpResult, time_limit: float) -> LpResu
     return result
 
 
-def _rounded_up(model: Model, x: Floats) -> Floats:
+def _rounded_up(model: RosterModel, x: Floats) -> Floats:
     """A first roster of whole workers. It is valid unless it needs more seats than there are."""
     x = np.concatenate([np.ceil(x[: model.hires] - NOBODY), x[model.hires :]])
     regular = np.flatnonzero(np.tile(model.plant.tours.regular, len(model.starts)))
@@ -254,7 +254,7 @@ def _rounded_up(model: Model, x: Floats) -> Floats:
     return x
 
 
-def _promptest(model: Model, workers: Floats, x: Floats) -> Plan:
+def _promptest(model: RosterModel, workers: Floats, x: Floats) -> Plan:
     """The flow with the least waiting under a roster. `x` holds a flow that is known to work."""
     free = np.zeros(len(model.wages) - model.hires)
     program = replace(

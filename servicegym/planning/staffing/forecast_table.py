@@ -4,7 +4,7 @@ import itertools
 from pathlib import Path
 
 from servicegym.common.formats import refuse_newer
-from servicegym.common.sheets import Column, Header, Sheet, Stack, find_header, read_sheet
+from servicegym.common.sheets import Column, Header, Sheet, StackedColumns, find_header, read_sheet
 from servicegym.common.sheets.columns import header_at, unit_in, words
 from servicegym.common.sheets.moments import spelling
 from servicegym.common.text import quoted
@@ -89,7 +89,7 @@ def _has_call_ids(header: Header) -> bool:
     return any(names.CALL_ID.rank(cell) is not None for cell in header.cells)
 
 
-def _wide(header: Header, notes: list[str]) -> Stack | None:
+def _wide(header: Header, notes: list[str]) -> StackedColumns | None:
     """How to stack a table with columns for each day, or for each time of day."""
     parts: dict[str, dict[str, int]] = {}
     for at, cell in enumerate(header.cells):
@@ -102,7 +102,7 @@ def _wide(header: Header, notes: list[str]) -> Stack | None:
         return None
     first, *_, last = map(quoted, parts)
     notes.append(f"The columns from {first} to {last} are read as calls.")
-    return Stack("start" if all(clocks) else "date", parts)
+    return StackedColumns("start" if all(clocks) else "date", parts)
 
 
 def _when_and_what(cell: str) -> tuple[str, str] | None:

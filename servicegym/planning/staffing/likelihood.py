@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats
-from servicegym.common.jit import inline, jit
+from servicegym.common.jit import jit
 
 NORMAL, RUSHED, OVERWORKED, RECOVERING, RECOVERY = range(5)
 NO_DEPARTURE, DEPARTURE, TIRING_DEPARTURE = range(3)
@@ -111,7 +111,7 @@ def _filter(
     return total
 
 
-@inline
+@jit(inline=True)
 def _update(
     p: float,
     slopes: Floats,

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats
-from servicegym.common.jit import jit, lean
+from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
 from servicegym.systems.clinic.description import Clinic
 from servicegym.systems.clinic.floor import Day, Days
 
 
-class Demand(NamedTuple):
+class ClinicDemand(NamedTuple):
     """The clinic's distributions, for compiled code."""
 
     mean: float
@@ -26,7 +26,7 @@ class Demand(NamedTuple):
     stations: Floats  # (stations, 3): mean, cv, share
 
     @classmethod
-    def of(cls, clinic: Clinic) -> "Demand":
+    def of(cls, clinic: Clinic) -> "ClinicDemand":
         book = clinic.arrivals
         return cls(
             *(book.mean, book.sd, book.least, book.most, book.slot_minutes, book.lateness_sd),
@@ -51,7 +51,7 @@ class Demand(NamedTuple):
 
 
 @jit
-def draw(demand: Demand, streams: Array, stream: int) -> tuple[Floats, Floats]:
+def draw(demand: ClinicDemand, streams: Array, stream: int) -> tuple[Floats, Floats]:
     """The arrivals and minutes of a `Day`."""
     heads = math.floor(demand.mean + demand.sd * _normal(streams, stream) + 0.5)
     count = min(max(heads, demand.least), demand.most)
@@ -89,7 +89,7 @@ def draw(demand: Demand, streams: Array, stream: int) -> tuple[Floats, Floats]:
     return arrivals, minutes
 
 
-@lean
+@jit(refcount=False)
 def _normal(streams: Array, stream: int) -> float:
     """A standard normal draw, by Leva's ratio of uniforms, which seldom needs a logarithm."""
     while True:
@@ -101,7 +101,7 @@ def _normal(streams: Array, stream: int) -> float:
             return v / u
 
 
-@lean
+@jit(refcount=False)
 def _gamma(cv: float, streams: Array, stream: int) -> float:
     """A gamma draw with mean 1, by Marsaglia and Tsang's method."""
     if cv < 1e-6:

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from servicegym.common.arrays import Floats
-from servicegym.common.jit import lean
+from servicegym.common.jit import jit
 from servicegym.systems.clinic.floor import NONE, Floor
 
 LONGEST_PASS = 240.0
@@ -25,13 +25,13 @@ LONGEST_SEEN = 1e5
 """Minutes beyond this are observed as this."""
 
 
-@lean
+@jit(refcount=False)
 def seen(minutes: float) -> float:
     """`minutes` as an observation holds them. Rules decide on this, whichever way they are run."""
     return np.float64(np.float32(max(min(minutes, LONGEST_SEEN), -LONGEST_SEEN)))
 
 
-@lean
+@jit(refcount=False)
 def holds(stations: int, station: int) -> bool:
     return (stations >> station) & 1 == 1
 
@@ -40,13 +40,13 @@ _DE_BRUIJN = 0x03F79D71B4CB0A89
 _POSITIONS = np.argsort([(_DE_BRUIJN << j) % 2**64 >> 58 for j in range(64)])
 
 
-@lean
+@jit(refcount=False)
 def first_of(stations: int) -> int:
     """The lowest station in a set that is not empty. `stations & stations - 1` is the rest."""
     return int(_POSITIONS[np.uint64(stations & -stations) * np.uint64(_DE_BRUIJN) >> np.uint64(58)])
 
 
-@lean
+@jit(refcount=False)
 def begin(floor: Floor, arrivals: Floats, minutes: Floats) -> None:
     """Start the day with these arrivals and minutes, and run to its first question."""
     day = floor.day[0]
@@ -78,7 +78,7 @@ def begin(floor: Floor, arrivals: Floats, minutes: Floats) -> None:
     _run(floor, np.inf)
 
 
-@lean
+@jit(refcount=False)
 def answer(floor: Floor, called: int, alarm: float) -> None:
     """Start `called` at the asking station, or pass with NONE; then run to the next question.
 
@@ -98,7 +98,7 @@ def answer(floor: Floor, called: int, alarm: float) -> None:
     _run(floor, alarm)
 
 
-@lean
+@jit(refcount=False)
 def overdue(floor: Floor) -> int:
     """The customer whom a pass would start, if any."""
     now = floor.day[0].now
@@ -108,7 +108,7 @@ def overdue(floor: Floor) -> int:
     return first if seen(now - floor.customers[first].since) >= LONGEST_PASS else NONE
 
 
-@lean
+@jit(refcount=False)
 def cost_so_far(floor: Floor) -> float:
     """Minus the day's rewards until now. Faces and tardiness count from the moment they occur."""
     day = floor.day[0]
@@ -124,7 +124,7 @@ def cost_so_far(floor: Floor) -> float:
     return float(cost + day.red_face_weight * red_faces) / int(day.customers)
 
 
-@lean
+@jit(refcount=False)
 def severity(floor: Floor, wait: float) -> float:
     """What a wait costs, in units of `red_face_weight`: 0 unless it is a red face."""
     day = floor.day[0]
@@ -133,7 +133,7 @@ def severity(floor: Floor, wait: float) -> float:
     return float((wait / day.red_limit) ** day.red_face_power) if day.red_face_power else 1.0
 
 
-@lean
+@jit(refcount=False)
 def busiest(floor: Floor, among: int) -> int:
     """The station of that set with the most remaining workload for each server."""
     best, most = NONE, -1.0
@@ -145,7 +145,7 @@ def busiest(floor: Floor, among: int) -> int:
     return best
 
 
-@lean
+@jit(refcount=False)
 def weigh(floor: Floor, j: int) -> None:
     """Work out what follows from station j's `remaining`."""
     station = floor.stations[j]
@@ -153,7 +153,7 @@ def weigh(floor: Floor, j: int) -> None:
     station.workload = station.remaining * station.mean / station.servers
 
 
-@lean
+@jit(refcount=False)
 def look_ahead(floor: Floor, i: int) -> None:
     """Work out where customer i may go next, and the mean minutes of service to come."""
     customer = floor.customers[i]
@@ -166,7 +166,7 @@ def look_ahead(floor: Floor, i: int) -> None:
     customer.eligible, customer.work = eligible, work
 
 
-@lean
+@jit(refcount=False)
 def _begin_round(floor: Floor, i: int) -> None:
     """Work out what customer i needs in the round at their `column`, and after it."""
     customer, count, needs, later = floor.customers[i], len(floor.stations), 0, 0.0
@@ -178,7 +178,7 @@ def _begin_round(floor: Floor, i: int) -> None:
     customer.needs, customer.later_work = needs, later
 
 
-@lean
+@jit(refcount=False)
 def _longest_waiting(floor: Floor) -> int:
     k = 0
     while not holds(floor.customers[floor.line[k]].eligible, floor.day[0].asking):
@@ -186,7 +186,7 @@ def _longest_waiting(floor: Floor) -> int:
     return int(floor.line[k])
 
 
-@lean
+@jit(refcount=False)
 def _start(floor: Floor, i: int) -> None:
     day, customer = floor.day[0], floor.customers[i]
     station, visit = floor.stations[day.asking], floor.visits[i, customer.column + day.asking]
@@ -213,7 +213,7 @@ def _start(floor: Floor, i: int) -> None:
     day.serving += 1
 
 
-@lean
+@jit(refcount=False)
 def _run(floor: Floor, alarm: float) -> None:
     """Let events happen until a station has a question, or everyone has left."""
     day = floor.day[0]
@@ -243,7 +243,7 @@ def _run(floor: Floor, alarm: float) -> None:
     day.asking = NONE
 
 
-@lean
+@jit(refcount=False)
 def _next_event(floor: Floor) -> float:
     day, event = floor.day[0], np.inf
     if day.serving:
@@ -255,7 +255,7 @@ def _next_event(floor: Floor) -> float:
     return event
 
 
-@lean
+@jit(refcount=False)
 def _recheck_before(floor: Floor, event: float, alarm: float) -> bool:
     """Move on to the next recheck, if one comes before `event`, and reopen its questions."""
     day, soonest, reopened = floor.day[0], np.inf, 0
@@ -283,7 +283,7 @@ def _recheck_before(floor: Floor, event: float, alarm: float) -> bool:
     return True
 
 
-@lean
+@jit(refcount=False)
 def _change_duty(floor: Floor) -> None:
     """Let the next server come or go. If none is free, the first to finish a visit goes."""
     day = floor.day[0]
@@ -300,7 +300,7 @@ def _change_duty(floor: Floor) -> None:
             day.free &= ~(1 << opening.station)
 
 
-@lean
+@jit(refcount=False)
 def _free_server(floor: Floor, j: int) -> None:
     day, station = floor.day[0], floor.stations[j]
     if station.free == 0:
@@ -309,7 +309,7 @@ def _free_server(floor: Floor, j: int) -> None:
     station.free += 1
 
 
-@lean
+@jit(refcount=False)
 def _finish(floor: Floor) -> int:
     """End the visit that ends first, and return its customer."""
     day = floor.day[0]
@@ -328,7 +328,7 @@ def _finish(floor: Floor) -> int:
     return i
 
 
-@lean
+@jit(refcount=False)
 def _wait_or_leave(floor: Floor, i: int) -> None:
     day, customer = floor.day[0], floor.customers[i]
     customer.since = day.now

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Floats
-from servicegym.common.jit import lean
+from servicegym.common.jit import jit
 from servicegym.systems.clinic.events import TOLERANCE, cost_so_far
 from servicegym.systems.clinic.floor import Floor
 
@@ -16,7 +16,7 @@ TOTALS = COST, CUSTOMERS, STAY, STAY_SQUARED, TARDY, LONGEST = range(6)
 BY_STATION = VISITS, WAIT, RED_FACES, OVERLAPPED, BUSY, STAFFED, OVERTIME = range(7)
 
 
-class Record(NamedTuple):
+class DayRecord(NamedTuple):
     """The record of one day, or of several."""
 
     totals: Floats  # (days, TOTALS)
@@ -24,26 +24,28 @@ class Record(NamedTuple):
     waits: Floats  # before every visit, day by day
 
     @classmethod
-    def blank(cls, days: int, stations: int, visits: int) -> "Record":
+    def blank(cls, days: int, stations: int, visits: int) -> "DayRecord":
         by_station = np.zeros((days, stations, len(BY_STATION)))
         return cls(np.zeros((days, len(TOTALS))), by_station, np.zeros(visits))
 
     @classmethod
-    def of(cls, floor: Floor) -> "Record":
+    def of(cls, floor: Floor) -> "DayRecord":
         """The record of the day that has ended on `floor`."""
         record = cls.blank(1, len(floor.stations), floor.visits.size)
         visits = keep(floor, record, 0, 0)
         return record._replace(waits=record.waits[:visits].copy())
 
     @classmethod
-    def joined(cls, records: Sequence["Record"]) -> "Record":
+    def joined(cls, records: Sequence["DayRecord"]) -> "DayRecord":
         return cls(*map(np.concatenate, zip(*records, strict=True)))
 
-    def each(self) -> Iterator["Record"]:
+    def each(self) -> Iterator["DayRecord"]:
         """A record for each of its days."""
         ends = self.stations[:, :, VISITS].sum(axis=1).cumsum().astype(int).tolist()
         for n, (first, last) in enumerate(itertools.pairwise([0, *ends])):
-            yield Record(self.totals[n : n + 1], self.stations[n : n + 1], self.waits[first:last])
+            yield DayRecord(
+                self.totals[n : n + 1], self.stations[n : n + 1], self.waits[first:last]
+            )
 
     @property
     def reward(self) -> float:
@@ -51,8 +53,8 @@ class Record(NamedTuple):
         return -float(self.totals[:, COST].mean())
 
 
-@lean
-def keep(floor: Floor, record: Record, n: int, visits: int) -> int:
+@jit(refcount=False)
+def keep(floor: Floor, record: DayRecord, n: int, visits: int) -> int:
     """Enter the day on `floor` as day n of a blank record, after so many `visits`' waits.
 
     Returns the number of waits that the record then holds.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
-from servicegym.common.jit import lean
+from servicegym.common.jit import jit
 from servicegym.systems.clinic.description import MAX_CUSTOMERS, MAX_SERVERS, MAX_STATIONS
 from servicegym.systems.clinic.events import LONGEST_SEEN, holds, look_ahead, seen, weigh
 from servicegym.systems.clinic.floor import NONE, Floor
@@ -49,7 +49,7 @@ NEEDS = len(CUSTOMER_COLUMNS)  # a customer's row ends in one flag for each stat
 DAY_WIDTH, STATION_WIDTH = len(DAY_COLUMNS), len(STATION_COLUMNS)
 
 
-class Layout(NamedTuple):
+class ObservationLayout(NamedTuple):
     """An observation is the day's figures, a row for each station, and one for each customer."""
 
     stations: int
@@ -87,17 +87,17 @@ class Layout(NamedTuple):
         return masks
 
 
-@lean
+@jit(refcount=False)
 def _station_row(j: int) -> int:
     return DAY_WIDTH + j * STATION_WIDTH
 
 
-@lean
+@jit(refcount=False)
 def _customer_row(floor: Floor, i: int) -> int:
     return _station_row(len(floor.stations)) + i * (NEEDS + len(floor.stations))
 
 
-@lean
+@jit(refcount=False)
 def observe(floor: Floor, out: Floats, mask: Array) -> None:
     """Write the observation and the action mask into arrays of zeros."""
     day, stations = floor.day[0], len(floor.stations)
@@ -132,7 +132,7 @@ def observe(floor: Floor, out: Floats, mask: Array) -> None:
             out[row + NEXT_DELAY] = least if later else 0.0
 
 
-@lean
+@jit(refcount=False)
 def _observe_stations(floor: Floor, out: Floats) -> None:
     day = floor.day[0]
     for k in range(len(floor.openings) - 1, day.opened - 1, -1):
@@ -156,7 +156,7 @@ def _observe_stations(floor: Floor, out: Floats) -> None:
         out[row + DELAY] = seen(delay)
 
 
-@lean
+@jit(refcount=False)
 def restore(floor: Floor, observation: Floats) -> bool:
     """Put on `floor` what the observation shows of stations and waiting customers, at minute 0.
 

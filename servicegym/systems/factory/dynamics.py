@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats, Ints
-from servicegym.common.jit import inline, jit
+from servicegym.common.jit import jit
 from servicegym.common.streams import uniform
-from servicegym.systems.factory.episode import HOLD_POWER, Task
+from servicegym.systems.factory.episode import HOLD_POWER, FactoryEpisode
 from servicegym.systems.factory.limits import Limit
 
 # The state begins with these. After each station's work come the start flags, capacity and staff.
@@ -22,8 +22,8 @@ MOST_DEVIATIONS = 5.0
 """The normal draw behind the noise is cut here, so that observations are bounded."""
 
 
-class Tables(NamedTuple):
-    """A `Task` in the form that compiled code takes. The `_at` fields index the state."""
+class FactoryArrays(NamedTuple):
+    """A `FactoryEpisode` in the form that compiled code takes. The `_at` fields index the state."""
 
     demand: Floats
     routing: Floats
@@ -53,13 +53,13 @@ class Tables(NamedTuple):
     size: int
 
 
-def make_tables(task: Task) -> Tables:
+def make_tables(task: FactoryEpisode) -> FactoryArrays:
     plant, tours, limits = task.plant, task.plant.tours, task.plant.factory.limits
     start_number = np.full(plant.periods, -1, dtype=np.int64)
     start_number[plant.starts] = np.arange(len(plant.starts))
     ahead = tours.longest * len(plant.stations)
     capacity_at = WORK + len(plant.stations) + len(plant.starts)
-    return Tables(
+    return FactoryArrays(
         demand=plant.demand,
         routing=plant.routing,
         exits=plant.exits,
@@ -89,7 +89,7 @@ def make_tables(task: Task) -> Tables:
     )
 
 
-def highest_state(tables: Tables) -> Floats:
+def highest_state(tables: FactoryArrays) -> Floats:
     """A bound on each entry of the state."""
     work = tables.days * tables.demand.sum() * math.exp(MOST_DEVIATIONS * tables.spread)
     heads = tables.most_at_once * (tables.capacity_at - tables.flags_at)
@@ -101,7 +101,7 @@ def highest_state(tables: Tables) -> Floats:
     return high
 
 
-@inline
+@jit(inline=True)
 def _arrivals(mean: float, spread: float, streams: Array, i: int) -> float:
     """Lognormal with this mean. The draws do not depend on the actions."""
     if spread == 0 or mean == 0:
@@ -113,7 +113,7 @@ def _arrivals(mean: float, spread: float, streams: Array, i: int) -> float:
 
 
 @jit
-def arrivals_in_hindsight(tables: Tables, streams: Array) -> Floats:
+def arrivals_in_hindsight(tables: FactoryArrays, streams: Array) -> Floats:
     """The arrivals, (steps, stations), of the episode that starts from `streams[0]`."""
     periods, stations = tables.demand.shape
     units = np.empty((tables.days * periods, stations))
@@ -124,7 +124,7 @@ def arrivals_in_hindsight(tables: Tables, streams: Array) -> Floats:
 
 
 @jit
-def _open_period(tables: Tables, state: Floats, streams: Array, i: int) -> None:
+def _open_period(tables: FactoryArrays, state: Floats, streams: Array, i: int) -> None:
     period = int(state[PERIOD])
     for j in range(len(tables.exits)):
         state[WORK + j] += _arrivals(tables.demand[period, j], tables.spread, streams, i)
@@ -133,7 +133,7 @@ def _open_period(tables: Tables, state: Floats, streams: Array, i: int) -> None:
 
 
 @jit
-def restart(tables: Tables, states: Floats, streams: Array, which: Bools) -> None:
+def restart(tables: FactoryArrays, states: Floats, streams: Array, which: Bools) -> None:
     """Empty the factories marked, and let the first period's work arrive."""
     for i in range(len(states)):
         if which[i]:
@@ -142,7 +142,7 @@ def restart(tables: Tables, states: Floats, streams: Array, which: Bools) -> Non
 
 
 @jit
-def _hire(tables: Tables, state: Floats, action: Floats, ledger: Floats) -> None:
+def _hire(tables: FactoryArrays, state: Floats, action: Floats, ledger: Floats) -> None:
     stations, u = len(tables.exits), (action[: len(tables.tour_cost)] + 1) / 2
     workers = tables.most_on_tour * np.sqrt(u) / (1 + tables.steepness * (1 - u))
     workers *= tables.most_at_once / max(workers.sum(), tables.most_at_once)
@@ -166,7 +166,9 @@ def _hire(tables: Tables, state: Floats, action: Floats, ledger: Floats) -> None
 
 
 @jit
-def _process(tables: Tables, state: Floats, holds: Floats, ledger: Floats, output: Floats) -> None:
+def _process(
+    tables: FactoryArrays, state: Floats, holds: Floats, ledger: Floats, output: Floats
+) -> None:
     period, stations = int(state[PERIOD]), len(tables.exits)
     for j in range(stations):
         work = state[WORK + j]
@@ -193,7 +195,7 @@ def _process(tables: Tables, state: Floats, holds: Floats, ledger: Floats, outpu
 
 
 @jit
-def _close_period(tables: Tables, state: Floats) -> None:
+def _close_period(tables: FactoryArrays, state: Floats) -> None:
     stations = len(tables.exits)
     for cell in range(tables.capacity_at, tables.size - stations):
         state[cell] = state[cell + stations]
@@ -208,7 +210,7 @@ def _close_period(tables: Tables, state: Floats) -> None:
 
 @jit
 def advance(
-    tables: Tables, states: Floats, actions: Floats, streams: Array, which: Bools
+    tables: FactoryArrays, states: Floats, actions: Floats, streams: Array, which: Bools
 ) -> Floats:
     """Run one period in the factories marked, and return their ledgers, (copies, LEDGER)."""
     ledgers, output = np.zeros((len(states), LEDGER)), np.empty(len(tables.exits))

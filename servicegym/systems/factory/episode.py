@@ -144,7 +144,7 @@ def least_penalties(plant: Plant) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class FactoryEpisode:
     """All that fixes an episode's dynamics and rewards."""
 
     plant: Plant

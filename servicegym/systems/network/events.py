@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from servicegym.common.arrays import Array, Index, Ints
-from servicegym.common.jit import inline, jit, lean
+from servicegym.common.jit import jit
 from servicegym.common.streams import bits
 from servicegym.systems.network.layout import NONE, Layout, State
 
 
-@inline
+@jit(inline=True)
 def state_at(states: State, i: Index) -> State:
     """One of a batch of states, as a view."""
     return State(states.queues[i], states.posts[i], states.speeds[i], states.totals[i])
 
 
-@lean
+@jit(refcount=False)
 def restart(layout: Layout, state: State, streams: Array, i: int) -> None:
     """Empty the network, and draw whether each first time is long or short."""
     for k in range(len(layout.classes)):
@@ -36,7 +36,7 @@ def restart(layout: Layout, state: State, streams: Array, i: int) -> None:
     totals.ticks = totals.admitted = totals.departed = totals.lost = 0
 
 
-@lean
+@jit(refcount=False)
 def assign(layout: Layout, state: State, first: Index, last: Index) -> None:
     """Give each server from `first` to `last`, in turn, a job of the class that it chose.
 
@@ -60,7 +60,7 @@ def assign(layout: Layout, state: State, first: Index, last: Index) -> None:
             queues[skills[state.posts[s].skill].job_class].taken = 0
 
 
-@lean
+@jit(refcount=False)
 def ring(layout: Layout, draw: np.uint64) -> tuple[Index, float]:
     """The clock that a draw makes ring, and how far into its stretch the draw falls."""
     clocks = layout.clocks
@@ -72,7 +72,7 @@ def ring(layout: Layout, draw: np.uint64) -> tuple[Index, float]:
     return c, point - clocks[c].start
 
 
-@lean
+@jit(refcount=False)
 def happen(layout: Layout, state: State, c: Index, offset: float, draw: np.uint64) -> None:
     """The tick in which clock `c` rings. It reads the choices of that server and its rivals."""
     clock, totals = layout.clocks[c], state.totals[0]
@@ -107,7 +107,7 @@ def happen(layout: Layout, state: State, c: Index, offset: float, draw: np.uint6
     totals.departed += 1
 
 
-@lean
+@jit(refcount=False)
 def pass_tick(state: State, s: Index, busy: bool) -> None:
     """What `happen` comes to in a tick of server s that is known to finish no job."""
     state.totals[0].ticks += 1
@@ -115,7 +115,7 @@ def pass_tick(state: State, s: Index, busy: bool) -> None:
     state.posts[s].busy += busy
 
 
-@lean
+@jit(refcount=False)
 def join(layout: Layout, state: State, k: Index) -> bool:
     """Add a job to class k, unless it is full. Returns whether there was room."""
     queue, totals = state.queues[k], state.totals[0]
@@ -127,13 +127,13 @@ def join(layout: Layout, state: State, k: Index) -> bool:
     return True
 
 
-@lean
+@jit(refcount=False)
 def leave(state: State, k: Index) -> None:
     state.queues[k].jobs -= 1
     state.queues[k].moment -= state.totals[0].ticks
 
 
-@lean
+@jit(refcount=False)
 def tick(layout: Layout, state: State, choices: Ints, streams: Array, i: int) -> float:
     """One step under a valid choice for each server. Returns its reward."""
     cost = 0.0
@@ -147,7 +147,7 @@ def tick(layout: Layout, state: State, choices: Ints, streams: Array, i: int) ->
     return (0.0 - cost) / layout.clocks[len(layout.clocks) - 1].end
 
 
-@lean
+@jit(refcount=False)
 def allow(layout: Layout, jobs: Array, mask: Array) -> None:
     """Write the servers' masks end to end. Empty classes are forbidden, unless all are empty."""
     at = 0
@@ -176,7 +176,7 @@ def masks_of(layout: Layout, jobs: Array) -> Array:
     return masks
 
 
-@lean
+@jit(refcount=False)
 def fill(state: State, jobs: Array) -> None:
     """Set the jobs of each class."""
     for k in range(len(state.queues)):
@@ -185,12 +185,12 @@ def fill(state: State, jobs: Array) -> None:
         queue.jobs = np.int64(jobs[k])
 
 
-@inline
+@jit(inline=True)
 def _has_job(queue: Any) -> bool:
     return queue.jobs > queue.taken
 
 
-@inline
+@jit(inline=True)
 def _speed(own: Any, draw: np.uint64) -> float:
     """The speed of a new time, from a bit of the draw that `ring` does not use."""
     return own.fast if draw & np.uint64(1) else own.slow

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Index, Ints
-from servicegym.common.jit import jit, lean
+from servicegym.common.jit import jit
 from servicegym.common.streams import uniform
 from servicegym.systems.network.events import fill
 from servicegym.systems.network.layout import NONE, Layout, State
@@ -77,7 +77,7 @@ def random_rule(layout: Layout) -> Rule:
     return index_rule(layout, np.zeros((len(layout.skills), len(FEATURES))))._replace(kind=RANDOM)
 
 
-@lean
+@jit(refcount=False)
 def choose(layout: Layout, state: State, rule: Rule, s: Index) -> int:
     """The choice of server s under an index rule."""
     server, weights = layout.servers[s], rule.weights
@@ -105,7 +105,7 @@ def choose(layout: Layout, state: State, rule: Rule, s: Index) -> int:
     return best - np.int64(server.first_skill)  # type: ignore[return-value]
 
 
-@lean
+@jit(refcount=False)
 def choose_at_random(layout: Layout, state: State, s: Index, streams: Array) -> int:
     """One of the choices that server s is allowed, drawn from the first of `streams`."""
     server = layout.servers[s]
@@ -132,7 +132,7 @@ def actions_of(layout: Layout, scratch: State, rule: Rule, jobs: Array) -> Ints:
     return actions
 
 
-@lean
+@jit(refcount=False)
 def _workload(layout: Layout, state: State, s: Index) -> float:
     total = 0.0
     for skill in range(layout.servers[s].first_skill, layout.servers[s].end_skill):
@@ -140,7 +140,7 @@ def _workload(layout: Layout, state: State, s: Index) -> float:
     return total
 
 
-@lean
+@jit(refcount=False)
 def _downstream_cost(layout: Layout, state: State, k: Index) -> float:
     total = 0.0
     for r in range(layout.classes[k].first_route, layout.classes[k].end_route):

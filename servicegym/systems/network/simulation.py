@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats, Index, Ints
-from servicegym.common.jit import lean
+from servicegym.common.jit import jit
 from servicegym.common.progress import counted, working
 from servicegym.common.streams import bits, new_streams
 from servicegym.systems.network.description import Network
@@ -155,14 +155,14 @@ def _follow(
         _run(layout, state, rule, stream, own, min(left, _CHUNK))
 
 
-@lean
+@jit(refcount=False)
 def restart_all(layout: Layout, states: State, streams: Array, which: Bools) -> None:
     for i in range(len(which)):
         if which[i]:
             restart(layout, state_at(states, i), streams, i)
 
 
-@lean
+@jit(refcount=False)
 def _run(layout: Layout, state: State, rule: Rule, stream: Array, own: Array, steps: int) -> None:
     # Only the server whose clock rings, and its rivals, need to choose.
     for _ in range(steps):
@@ -185,7 +185,7 @@ def _run(layout: Layout, state: State, rule: Rule, stream: Array, own: Array, st
         happen(layout, state, c, offset, draw)
 
 
-@lean
+@jit(refcount=False)
 def _prospects(layout: Layout, state: State, s: Index, offset: float) -> tuple[int, bool]:
     """How many of server s's classes have jobs, and whether this tick could finish a first job."""
     server, waiting, could_finish = layout.servers[s], 0, False
@@ -198,20 +198,20 @@ def _prospects(layout: Layout, state: State, s: Index, offset: float) -> tuple[i
     return waiting, could_finish
 
 
-@lean
+@jit(refcount=False)
 def _is_simple(layout: Layout, s: Index) -> bool:
     """Whether server s is sure to work on the first job of some class, if any is waiting."""
     return (layout.servers[s].idles == 0) & (layout.servers[s].first_rival == s)
 
 
-@lean
+@jit(refcount=False)
 def _choice_matters(layout: Layout, state: State, s: Index, offset: float) -> bool:
     """False only if this tick of server s's clock goes the same way whatever is chosen."""
     waiting, could_finish = _prospects(layout, state, s, offset)
     return could_finish & (waiting > 1) if _is_simple(layout, s) else waiting > 0
 
 
-@lean
+@jit(refcount=False)
 def _to_next_choices(
     classes: Records,
     servers: Records,

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from servicegym.common import threads
-from servicegym.common.progress import Task
+from servicegym.common.progress import Activity
 from servicegym.exact.mdp import band, correction, refinement
 from servicegym.exact.mdp.bellman import row_residuals
 from servicegym.exact.mdp.iteration import solve_continuing
@@ -46,7 +46,7 @@ def test_band_and_krylov_match_dense_algebra(seed, states):
     assert band.values_in_band(chain, kill, rewards) == pytest.approx(inverse @ rewards)
     krylov = Krylov(states, len(chain.targets))
     krylov.load(chain, np.arange(states, dtype=np.int32), 1.0, kill)
-    values = next(krylov.solutions(rewards, 1e-11, np.ones(states), Task("test")))
+    values = next(krylov.solutions(rewards, 1e-11, np.ones(states), Activity("test")))
     assert np.ptp(values - inverse @ rewards) < 1e-6
 
 

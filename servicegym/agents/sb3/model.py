@@ -1,0 +1,130 @@
+"""Building a network from its description, and acting with one that has been trained."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+
+from servicegym.agents.algorithms import ALGORITHMS
+from servicegym.agents.storage import AgentRecord, Arrays, NeuralSpec, Space, under
+from servicegym.common.arrays import Array
+from servicegym.common.entry_points import resolve
+from servicegym.envs.base import ServiceEnv, action_sizes
+from servicegym.envs.clinic import ClinicEnv
+from servicegym.envs.finite import FiniteEnv
+from servicegym.scoring.play.sb3 import ModelPolicy
+
+POLICIES = {"clinic": ("servicegym.agents.clinic.network:ClinicPolicy", "maskable_ppo", ClinicEnv)}
+"""Beside "mlp", the only classes that settings or a saved agent can name, each with the algorithm
+and the env that it is for. Its classmethod `arguments_for(env)` gives what its constructor needs
+to know of the env, as plain numbers and lists."""
+
+CLIP, EPSILON = 10.0, 1e-8  # of scaled observations, as in VecNormalize
+
+_ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
+
+
+def sb3_class(algo: str) -> Any:
+    return resolve(ALGORITHMS[algo].sb3_class)
+
+
+def policy_class(algo: str, policy: str) -> Any:
+    if policy == "mlp":
+        return sb3_class(algo).policy_aliases["MlpPolicy"]
+    entry, needs, _ = POLICIES[policy]
+    if algo != needs:
+        raise ValueError(f"policy={policy!r} is for {needs}, not {algo}")
+    return resolve(entry)
+
+
+def arguments_for(policy: str, env: ServiceEnv) -> dict[str, Any]:
+    if policy == "mlp":
+        return {}
+    entry, _, needs = POLICIES[policy]
+    if not isinstance(env, needs):
+        raise ValueError(f"policy={policy!r} is for {needs.__name__.removesuffix('Env')} only")
+    build: Any = resolve(entry)
+    return dict(build.arguments_for(env))
+
+
+def policy_kwargs(network: NeuralSpec) -> dict[str, Any]:
+    layers = {"net_arch": list(network.net_arch), "activation_fn": _ACTIVATIONS[network.activation]}
+    return network.arguments | layers
+
+
+def described(space: gym.Space[Any], *, bounds: bool = False) -> Space:
+    if isinstance(space, gym.spaces.Discrete) and space.start == 0:
+        return Space(n=int(space.n))
+    if isinstance(space, gym.spaces.MultiDiscrete) and (sizes := action_sizes(space)):
+        return Space(nvec=sizes, shape=space.shape)
+    if (
+        not isinstance(space, gym.spaces.Box)
+        or not space.shape
+        or (bounds and not space.is_bounded())
+    ):
+        raise ValueError(
+            f"a network cannot be trained on the space {space}: it must be Discrete, MultiDiscrete "
+            "or a Box, as gymnasium.wrappers.FlattenObservation gives"
+        )
+    if not bounds:
+        return Space(shape=space.shape)
+    return Space(
+        shape=space.shape, low=space.low.ravel().tolist(), high=space.high.ravel().tolist()
+    )
+
+
+def _built(space: Space) -> gym.Space[Any]:
+    if space.n is not None:
+        return gym.spaces.Discrete(space.n)
+    if space.nvec is not None:
+        return gym.spaces.MultiDiscrete(list(space.nvec))
+    if space.low is None or space.high is None:
+        return gym.spaces.Box(-np.inf, np.inf, space.shape)
+    low, high = np.array([space.low, space.high], dtype=np.float32).reshape(2, *space.shape)
+    return gym.spaces.Box(low, high)
+
+
+class Sb3Model:
+    """A trained network, from its arrays under "policy/" and any input "mean" and "variance"."""
+
+    def __init__(self, record: AgentRecord, arrays: Arrays) -> None:
+        algo, network = record.algo, record.network
+        if network is None:
+            raise ValueError("it describes no network")
+        self._network, self.shape = network, network.observations.shape
+        spaces = _built(network.observations), _built(network.actions)
+        # Building a network draws its first weights, which must not disturb a training.
+        with torch.random.fork_rng(devices=[]):
+            build = policy_class(algo, network.policy)
+            self._module = build(*spaces, _no_learning, **policy_kwargs(network))
+        self._module.load_state_dict(tensors(under("policy", arrays)))
+        self._mean = arrays.get("mean")
+        if self._mean is not None:
+            self._mean = self._mean.reshape(self.shape)
+            self._deviation = np.sqrt(arrays["variance"] + EPSILON).reshape(self.shape)
+
+    def policy(self, stochastic: bool) -> ModelPolicy:
+        return ModelPolicy(self._module, None, self._scaled, stochastic)
+
+    def misfit(self, env: ServiceEnv) -> str | None:
+        network = self._network
+        if described(env.action_space, bounds=True) != network.actions:
+            return f"it acts in {_built(network.actions)}, not {env.action_space}"
+        if not isinstance(env, FiniteEnv) and env.observation_space.shape != self.shape:
+            return f"it takes observations of shape {self.shape}, not {env.observation_space.shape}"
+        return None
+
+    def _scaled(self, observations: Array) -> Array:
+        if self._mean is None:
+            return observations
+        scaled = (observations - self._mean) / self._deviation
+        return np.asarray(scaled.clip(-CLIP, CLIP), dtype=np.float32)
+
+
+def tensors(arrays: Arrays) -> dict[str, torch.Tensor]:
+    return {name: torch.tensor(array) for name, array in arrays.items()}
+
+
+def _no_learning(_: float) -> float:
+    return 0.0

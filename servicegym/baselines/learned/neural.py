@@ -1,0 +1,134 @@
+"""A neural network as a policy for any env."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import gymnasium as gym
+import numpy as np
+
+from servicegym.baselines.learned.base import LearnedPolicy
+from servicegym.baselines.learned.inputs import Inputs
+from servicegym.baselines.learned.mlp import Mlp
+from servicegym.common.arrays import Array, Bools, Floats, Ints
+from servicegym.envs.base import ServiceEnv
+from servicegym.envs.finite import FiniteEnv
+
+_BATCH_OUTPUTS = 2**20  # numbers in a layer at a time
+
+
+class ActionDecoder(NamedTuple):
+    """How a network's outputs become actions.
+
+    With discrete actions there is a score for each choice, laid out as the mask is, and each part
+    of the action takes its best allowed choice. A continuous output of −1 to 1 spans `low` to
+    `high`.
+    """
+
+    shape: Ints  # of one action
+    choices: Ints  # how many each part has; empty if the actions are continuous
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, space: gym.Space[Any]) -> Self:
+        shape, spaces = np.array(space.shape or (), dtype=np.int64), gym.spaces
+        if isinstance(space, spaces.Box) and space.is_bounded() and space.dtype.kind == "f":
+            bounds = space.low.ravel().astype(float), space.high.ravel().astype(float)
+            return cls(shape, np.zeros(0, np.int64), *bounds)
+        if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+            counts = space.n if isinstance(space, spaces.Discrete) else space.nvec
+            choices, low = np.ravel(counts).astype(np.int64), np.ravel(space.start).astype(float)
+        elif isinstance(space, spaces.MultiBinary):
+            choices, low = np.full(shape.prod(), 2), np.zeros(shape.prod())
+        else:
+            raise ValueError(
+                "it needs actions that are Discrete, MultiDiscrete, MultiBinary or a bounded Box "
+                f"of floats, not {space}"
+            )
+        return cls(shape, choices, low, low + choices - 1)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
+        return cls(*(arrays[f"actions/{name}"] for name in cls._fields))
+
+    def arrays(self) -> dict[str, Array]:
+        return {f"actions/{name}": array for name, array in self._asdict().items()}
+
+    @property
+    def discrete(self) -> bool:
+        return len(self.choices) > 0
+
+    @property
+    def outputs(self) -> int:
+        return int(self.choices.sum()) if self.discrete else len(self.low)
+
+    @property
+    def firsts(self) -> Ints:
+        """Where each part's scores begin."""
+        return np.asarray(np.cumsum(self.choices) - self.choices)
+
+    def best(self, scores: Array, masks: Bools | None) -> Ints:
+        """Each part's best allowed choice, counted from 0: (n, parts)."""
+        allowed = scores if masks is None else np.where(masks, scores, -np.inf)
+        parts = zip(self.firsts.tolist(), self.choices.tolist(), strict=True)
+        return np.stack([allowed[:, at : at + n].argmax(axis=1) for at, n in parts], axis=1)
+
+    def for_env(self, chosen: Array) -> Array:
+        """The env's actions, from choices counted from 0 or from continuous outputs."""
+        if self.discrete:
+            actions = chosen + self.low.astype(np.int64)
+        else:
+            spanned = self.low + (chosen + 1) / 2 * (self.high - self.low)
+            actions = spanned.clip(self.low, self.high).astype(np.float32)
+        return np.asarray(actions.reshape(len(chosen), *self.shape))
+
+    def greedy(self, outputs: Array, masks: Bools | None) -> Array:
+        return self.for_env(self.best(outputs, masks) if self.discrete else outputs)
+
+
+class NeuralPolicy(LearnedPolicy):
+    """`Inputs`, an `Mlp` and `ActionDecoder`, one after the other."""
+
+    kind = "network"
+
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        super().__init__(arrays)
+        self._inputs, self._mlp = Inputs.from_arrays(arrays), Mlp.from_arrays(arrays)
+        self._actions = ActionDecoder.from_arrays(arrays)
+        self.shape = tuple(arrays["shape"].tolist()) if "shape" in arrays else None
+        self.needs_masks = bool(arrays["masked"])
+        sizes = self._mlp.sizes
+        if (sizes[0], sizes[-1]) != (len(self._inputs.entries), self._actions.outputs):
+            raise ValueError("its network has other inputs or outputs")
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, mlp: Mlp, actions: ActionDecoder, shape: Any, *, masked: bool
+    ) -> "NeuralPolicy":
+        """`shape` is that of an observation, and `masked` whether the env gives masks."""
+        arrays = inputs.arrays() | mlp.arrays() | actions.arrays() | {"masked": np.array(masked)}
+        return cls(arrays | ({} if shape is None else {"shape": np.array(shape, dtype=np.int64)}))
+
+    def act(
+        self, observations: Array, masks: Bools | None, generator: np.random.Generator
+    ) -> Array:
+        masks = masks if self.needs_masks else None
+        rows = max(_BATCH_OUTPUTS // max(self._mlp.sizes), 1)
+        parts = [slice(at, at + rows) for at in range(0, len(observations), rows)]
+        return np.concatenate(
+            [
+                self._actions.greedy(
+                    self._mlp(self._inputs(observations[part])),
+                    None if masks is None else masks[part],
+                )
+                for part in parts
+            ]
+        )
+
+    def misfit(self, env: ServiceEnv) -> str | None:
+        if not all(map(np.array_equal, ActionDecoder.of(env.action_space), self._actions)):
+            return f"it was trained for other actions than {env.action_space}"
+        shape = env.observation_space.shape
+        if not isinstance(env, FiniteEnv) and shape != self.shape:
+            return f"it takes observations of shape {self.shape}, not {shape}"
+        return None

@@ -1,0 +1,171 @@
+"""The evaluator's base class: gaps from an optimum or a bound, for any kind of env."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from servicegym.common.arrays import Floats
+from servicegym.common.checks import whole_number
+from servicegym.common.errors import unknown
+from servicegym.exact.mdp.policy_value import Criterion
+from servicegym.scoring.evaluators.long_run import standard_error
+from servicegym.scoring.notes import collecting, note, warn
+from servicegym.scoring.play.policies import PreparedPolicy, prepare_policy
+from servicegym.scoring.play.rollouts import Simulation
+from servicegym.scoring.play.snapshot import locked
+from servicegym.scoring.play.time_limit import mention_the_limit
+from servicegym.scoring.play.wrapped_env import WrappedEnv
+from servicegym.scoring.reference import reference_of
+from servicegym.scoring.results import Score, Solution
+
+MAX_EPISODES = 1_000_000
+MAX_STEPS = 10_000_000
+
+
+@dataclass(frozen=True)
+class EvaluationOptions:
+    """The keyword arguments of `evaluate`, checked."""
+
+    criterion: Criterion
+    method: str | None = None
+    episodes: int | None = None
+    steps: int | None = None
+    seed: int = 0
+    gaps: bool = True  # without them, no optimum or bound is computed
+
+    def __post_init__(self) -> None:
+        if self.method not in (None, "exact", "simulation"):
+            raise ValueError(unknown("method", self.method, ("exact", "simulation")))
+        if self.episodes is not None:
+            whole_number("episodes", self.episodes, 2, MAX_EPISODES)
+        if self.steps is not None:
+            whole_number("steps", self.steps, 10, MAX_STEPS)
+        whole_number("seed", self.seed, 0)
+
+
+class Evaluator(ABC):
+    """Scores policies in one env, all against the same optimum and on the same episodes."""
+
+    def __init__(self, wrapped: WrappedEnv, options: EvaluationOptions) -> None:
+        self.wrapped, self.options = wrapped, options
+        self._reference = reference_of(wrapped.env)
+
+    @abstractmethod
+    def _solve(self) -> Solution:
+        """The optimum or a bound of the env without wrappers, or a ValueError that says why not."""
+
+    @property
+    @abstractmethod
+    def _why_no_reference(self) -> str | None:
+        """Why `_solve` has no answer, if it has none; "" if such an env never has one."""
+
+    @abstractmethod
+    def _score(self, prepared: PreparedPolicy, simulation: Simulation) -> Score:
+        """`simulation` has the env as this policy plays it."""
+
+    @property
+    def solvable(self) -> bool:
+        """Whether `solve` has an answer, so that scores have gaps."""
+        with locked(self.wrapped.env.unwrapped):
+            return not self.wrapped.task_changer and self._why_no_reference is None
+
+    def solve(self) -> Solution:
+        """The optimum or a bound, or a ValueError that says why there is neither."""
+        with locked(self.wrapped.env.unwrapped):
+            if self.wrapped.task_changer:
+                self.wrapped.require_same_task("solve")
+            return self._solve()
+
+    def prepare(self, policy: Any, stochastic: bool = False) -> PreparedPolicy:
+        return prepare_policy(self.wrapped, policy, stochastic, self.options.criterion)
+
+    def score(self, prepared: PreparedPolicy) -> Score:
+        from servicegym.scoring.evaluators.best_known import with_gap_from_best
+
+        return with_gap_from_best(self, *self.play(prepared))
+
+    def play(self, prepared: PreparedPolicy) -> tuple[Score, Simulation]:
+        """The score without its gap from the best known policy, and how it came about."""
+        with locked(self.wrapped.env.unwrapped), collecting() as notes:
+            wrapped = self.wrapped.for_baselines if prepared.raw else self.wrapped
+            simulation = Simulation(wrapped)
+            score = self._score(prepared, simulation)
+            if not simulation.cut:
+                mention_the_limit(wrapped, self.options.criterion)
+        return replace(score, notes=(*prepared.notes, *notes)), simulation
+
+    def _bounds_of(self, seeds: Sequence[int]) -> Floats | None:
+        """The registered bound of each episode, if there is one."""
+        with self.wrapped.borrowed():
+            given = self._reference.bounds(seeds) if self._reference else None
+        if given is None:
+            return None
+        bounds = np.asarray(given, dtype=float)
+        if bounds.shape != (len(seeds),) or not np.isfinite(bounds).all():
+            name = self.wrapped.env.name
+            raise ValueError(f"the bound of {name} must be one finite number for each episode")
+        return bounds
+
+    def _bound_solution(self, bounds: Floats | None) -> Solution:
+        """The mean of the episodes' bounds."""
+        if bounds is None:
+            cure = "; give one to servicegym.register as bound=" * (self._reference is None)
+            raise ValueError(f"{self.wrapped.env.name} has no known optimum or bound{cure}")
+        mean = float(bounds.mean() if np.ptp(bounds) else bounds[0])
+        return Solution(mean, -np.inf, mean, "bound", None, standard_error(bounds))
+
+    def _best_for(self, simulation: Simulation) -> Solution | None:
+        """What a gap is measured from. If there is nothing, a note says why."""
+        if not self.options.gaps:
+            return None
+        changer = simulation.wrapped.task_changer or simulation.task_changer
+        lacking = None if changer and self._reference else self._why_no_reference
+        if lacking == "":
+            note(f"there is no gap, as {self.wrapped.env.name} has no bound")
+        elif changer or lacking:
+            warn(f"there is no gap, as {changer or lacking}")
+        else:
+            simulation.solution = self._solve()
+        return simulation.solution
+
+    def _exact_score(
+        self, simulation: Simulation, value: float, metrics: dict[str, float]
+    ) -> Score:
+        gap = None
+        if best := self._best_for(simulation):
+            gap = 0.0 if best.lower <= value <= best.upper else _share(best.value - value, best)
+        return Score(value, gap, 0.0, "exact", metrics)
+
+    def _sampled_score(
+        self, simulation: Simulation, values: Floats, metrics: dict[str, float]
+    ) -> Score:
+        """From each episode's value."""
+        gap, gap_stderr, simulation.values = None, 0.0, values
+        if best := self._best_for(simulation):
+            shortfalls = self._best_by_episode(best) - values
+            gap = _share(float(shortfalls.mean()), best)
+            gap_stderr = _share(standard_error(shortfalls), best)
+            if best.kind == "bound" and len(values) >= 10 and gap < -5 * gap_stderr - 1e-9:
+                warn(
+                    f"the policy earns more than the bound of {self.wrapped.env.name}, so that "
+                    "bound is wrong or the runs are too short; a bound is on reward, from above"
+                )
+        value = float(values.mean())
+        return Score(value, gap, standard_error(values), "simulation", metrics, gap_stderr)
+
+    def _best_by_episode(self, best: Solution) -> Floats | float:
+        """What each episode's value is compared with."""
+        return best.value
+
+
+def discounted_sum(rewards: Floats, discount: float) -> float:
+    return float(rewards.sum() if discount == 1 else rewards @ discount ** np.arange(len(rewards)))
+
+
+def _share(amount: float, best: Solution) -> float:
+    if best.value == 0:
+        return float(np.copysign(np.inf, amount)) if amount else 0.0
+    return amount / abs(best.value)

@@ -1,0 +1,232 @@
+"""Scoring a finite system: exactly from its tables, or by simulation."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from servicegym.baselines.actions import numbers_of
+from servicegym.baselines.finite import as_probabilities, table_policy
+from servicegym.baselines.policy import Policy
+from servicegym.common.arrays import Floats, Ints
+from servicegym.common.progress import counted
+from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.sampler import play_tables
+from servicegym.exact.mdp.optimum import METHODS, optimum, state_values
+from servicegym.exact.mdp.policy_value import TimeVaryingPolicy, time_unit, value_of, visits
+from servicegym.scoring.evaluators.evaluator import (
+    EvaluationOptions,
+    Evaluator,
+    discounted_sum,
+)
+from servicegym.scoring.evaluators.long_run import (
+    LONGEST_EPISODE,
+    RUNS,
+    WARM_UP,
+    LongRunAverage,
+    steps_that_count,
+)
+from servicegym.scoring.evaluators.overflow import warn_of_overflow
+from servicegym.scoring.notes import warn
+from servicegym.scoring.play.policies import HorizonPolicy, PreparedPolicy
+from servicegym.scoring.play.rollouts import Simulation, episode_seeds, policy_generator
+from servicegym.scoring.play.tabulation import NotTabularError, TablesWrongError, tabulate_policy
+from servicegym.scoring.play.time_limit import left_out_limit
+from servicegym.scoring.play.wrapped_env import WrappedEnv
+from servicegym.scoring.results import Score, Solution
+from servicegym.systems.dynamics import Dynamics
+
+STEPS = 50_000
+"""The length of each simulated run of a continuing task."""
+
+STEPS_WITHOUT_TABLES = 2_000
+"""A system too large for tables steps a hundred times more slowly."""
+
+Path = tuple[Floats, Ints, Ints]  # the rewards, states and actions of one run
+
+
+class FiniteEvaluator(Evaluator):
+    def __init__(
+        self, wrapped: WrappedEnv, options: EvaluationOptions, solver: str = METHODS[0]
+    ) -> None:
+        assert isinstance(wrapped.env, FiniteEnv)
+        self.env, self._solver = wrapped.env, solver
+        criterion, limit = options.criterion, wrapped.episode_limit
+        # By custom, a toy-text env is discounted without its time limit.
+        customary = self.env.unwrapped is not self.env and criterion.discount < 1
+        self._left_out = limit if customary and not criterion.horizon else None
+        if limit and not self._left_out:
+            horizon = min(criterion.horizon or limit, limit)
+            options = replace(options, criterion=replace(criterion, horizon=horizon))
+        super().__init__(wrapped, options)
+        self._average = options.criterion.undiscounted_without_horizon and not self.env.episodic
+
+    @property
+    def _why_no_reference(self) -> str | None:
+        if self.env.tabular or (
+            self.options.criterion.undiscounted_without_horizon and self._bounds is not None
+        ):
+            return None
+        return f"{self.env.name} has too many states to be solved"
+
+    def _solve(self) -> Solution:
+        return self._solution
+
+    def _score(self, prepared: PreparedPolicy, simulation: Simulation) -> Score:
+        method, table = self.options.method, None
+        try:
+            table = self._tabulate(prepared, simulation.wrapped)
+        except NotTabularError as reason:
+            if method == "exact":
+                raise ValueError(f"cannot score exactly: {reason}") from None
+            simulation.cut = reason.timed and not self.env.episodic
+            if isinstance(reason, TablesWrongError):
+                simulation.task_changer = str(reason)
+            if method is None:
+                warn(f"the score is simulated, as {reason}")
+        if table is None or method == "simulation":
+            return self._simulate(prepared, simulation, None if callable(table) else table)
+        tables, criterion = self.env.tables, self.options.criterion
+        counts = visits(tables, table, criterion)
+        if not callable(table) and (
+            note := left_out_limit(tables, table, criterion.discount, self._left_out)
+        ):
+            warn(note)
+        states, actions = np.nonzero(counts)
+        totals = _totals(self.env.dynamics, tables.states[states], actions, counts[states, actions])
+        metrics = self._metrics(totals, 1.0 if self.env.episodic else float(counts.sum()))
+        score = self._exact_score(simulation, value_of(tables, counts, criterion), metrics)
+        if prepared.chosen is not None:
+            counts = counts.sum(axis=1, keepdims=True) * prepared.chosen
+        forbidden = counts.sum(where=~tables.masks & ~tables.terminal[:, None])
+        return replace(score, replaced=float(forbidden and forbidden / counts.sum()))
+
+    @cached_property
+    def _bounds(self) -> Floats | None:
+        """A registered bound stands in for the optimum of a system too large to solve."""
+        return self._bounds_of(episode_seeds(self.options.seed, self._effort()[0]))
+
+    @cached_property
+    def _solution(self) -> Solution:
+        if not self.env.tabular and self._why_no_reference is None:
+            return self._bound_solution(self._bounds)
+        tables, criterion = self.env.tables, self.options.criterion
+        best = optimum(tables, criterion, self._solver)
+        policy: Policy
+        if criterion.horizon is None:
+            policy = table_policy(self.env, tables.actions_of(best.policy))
+        else:
+            policy = HorizonPolicy(self.env, best.policy)
+        unit = time_unit(tables, criterion)
+        warn_of_overflow(tables, criterion, best)
+        if self._left_out:
+            table = as_probabilities(tables.actions_of(best.policy), tables.masks.shape[1])
+            if note := left_out_limit(tables, table, criterion.discount, self._left_out):
+                warn(note)
+        bounds = best.value / unit, best.lower / unit, best.upper / unit
+        return Solution(*bounds, "exact", policy, values=state_values(tables, criterion, best))
+
+    def _tabulate(
+        self, prepared: PreparedPolicy, wrapped: WrappedEnv
+    ) -> Floats | TimeVaryingPolicy:
+        if cause := wrapped.task_changer or wrapped.doubt:
+            raise NotTabularError(cause)
+        if not self.env.tabular and self.options.method != "exact":  # or else `tables` says why
+            raise NotTabularError(f"{self.env.name} has too many states for tables")
+        tables, policy = self.env.tables, prepared.policy
+        if (
+            isinstance(policy, HorizonPolicy)
+            and self.options.criterion.horizon
+            and np.array_equal(policy.env.tables.states, tables.states)
+        ):
+            return policy.table
+        return tabulate_policy(self.wrapped, prepared)
+
+    def _simulate(
+        self, prepared: PreparedPolicy, simulation: Simulation, table: Floats | None
+    ) -> Score:
+        dynamics, discount = self.env.dynamics, self.options.criterion.discount
+        values, totals, total_weight = [], Counter[str](), 0.0
+        average, replaced, steps = LongRunAverage(dynamics.step_length), 0.0, 0
+        with simulation.wrapped.borrowed():
+            for (rewards, states, actions), forbidden in self._paths(prepared, simulation, table):
+                weights = discount ** np.arange(len(states), dtype=float)
+                if self._average:
+                    weights[: int(WARM_UP * len(states))] = 0
+                    values.append(average.of(rewards))
+                else:
+                    values.append(discounted_sum(rewards, discount))
+                totals.update(_totals(dynamics, states, actions, weights))
+                total_weight += 1.0 if self.env.episodic else weights.sum()
+                if prepared.chosen is not None:
+                    visited = self.env.tables.find(states)
+                    forbidden = prepared.chosen.sum(1, where=~self.env.tables.masks)[visited].sum()
+                replaced, steps = replaced + forbidden, steps + len(states)
+        if not simulation.cut:
+            average.warn_of_drift()
+        metrics = self._metrics(totals, total_weight) if steps else {}
+        score = self._sampled_score(simulation, np.array(values), metrics)
+        return replace(score, replaced=float(replaced / max(steps, 1)))
+
+    def _paths(
+        self, prepared: PreparedPolicy, simulation: Simulation, table: Floats | None
+    ) -> Iterator[tuple[Path, float]]:
+        """Each run, and how many of its actions were forbidden."""
+        env, (runs, steps) = self.env, self._effort()
+        seeds = episode_seeds(self.options.seed, runs)
+        if table is None:
+            simulation.log = True
+            for episode in simulation.episodes(prepared, seeds, steps, self._average):
+                states, chosen = _logged(env, episode.log)
+                yield self._whole(np.array(episode.rewards), states, chosen), episode.replaced
+            return
+        for seed in counted("simulating", seeds, "episodes"):
+            generators = np.random.default_rng(seed), policy_generator([seed])
+            moves, rewards = play_tables(env.tables, table, *generators, steps)
+            states, chosen = np.divmod(moves, table.shape[1])
+            forbidden = float((~env.tables.masks[states, chosen]).sum())
+            yield self._whole(rewards, env.tables.states[states], chosen), forbidden
+
+    def _whole(self, rewards: Floats, states: Ints, actions: Ints) -> Path:
+        if (
+            self.env.episodic
+            and self.options.criterion.undiscounted_without_horizon
+            and len(rewards) >= LONGEST_EPISODE
+        ):
+            raise ValueError(f"the policy did not end the episode in {LONGEST_EPISODE:,} steps")
+        return rewards, states, actions
+
+    def _effort(self) -> tuple[int, int]:
+        """How many runs, and at most how many steps in each."""
+        options, criterion = self.options, self.options.criterion
+        run_length = STEPS if self.env.tabular else STEPS_WITHOUT_TABLES
+        if self._average:
+            return options.episodes or RUNS, options.steps or run_length
+        steps = steps_that_count(criterion)
+        runs = 1_000 if self.env.episodic else min(max(RUNS * run_length // steps, RUNS), 1_000)
+        return options.episodes or runs, steps
+
+    def _metrics(self, totals: Mapping[str, float], weight: float) -> dict[str, float]:
+        means = {name: total / weight for name, total in totals.items()}
+        return {name: float(value) for name, value in self.env.system.summarise(means).items()}
+
+
+def _logged(env: FiniteEnv, log: list[tuple[Any, Any]]) -> tuple[Ints, Ints]:
+    """The states and the actions' numbers."""
+    if not log:
+        return np.empty((0, len(env.dynamics.variables)), int), np.empty(0, int)
+    observations, actions = zip(*log, strict=True)
+    if not env.action_space.shape:
+        actions = tuple(np.asarray(action).item() for action in actions)
+    return env.states_of(np.array(observations)), numbers_of(actions, env.action_space)
+
+
+def _totals(dynamics: Dynamics, states: Ints, actions: Ints, weights: Floats) -> dict[str, float]:
+    """The weighted sum of each metric, over states and the actions chosen in them."""
+    totals = Counter[str]()
+    for action, rows in dynamics.by_action(states, actions):
+        totals.update(dynamics.metric_totals(states[rows], action, weights[rows]))
+    return dict(totals)

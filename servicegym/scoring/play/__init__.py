@@ -1,0 +1,1 @@
+"""What handles users' objects: their wrappers, policies and models, and playing them."""

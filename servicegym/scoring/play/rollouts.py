@@ -1,0 +1,318 @@
+"""Rollouts: running a policy through `reset` and `step`."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from servicegym.baselines.actions import is_forbidden, random_actions
+from servicegym.baselines.batched import stacked
+from servicegym.baselines.policy import Actor, BatchPolicy, RecurrentPolicy, has_memory
+from servicegym.common.arrays import Array, Bools, Floats, Ints
+from servicegym.common.progress import Activity, working
+from servicegym.envs.base import ServiceEnv, action_sizes
+from servicegym.envs.finite import FiniteEnv
+from servicegym.scoring.notes import note, warn
+from servicegym.scoring.play import known_wrappers as known
+from servicegym.scoring.play.policies import PreparedPolicy
+from servicegym.scoring.play.stack import Stack, Traffic, flat_mask, frozen
+from servicegym.scoring.play.stale_reads import StaleReadWatch
+from servicegym.scoring.play.wrapped_env import WrappedEnv
+from servicegym.scoring.results import Solution
+
+_TOGETHER = 100  # episodes that a batch policy plays in step
+_TRIAL_STEPS = 100
+_REPORT_EVERY = 500  # steps
+_LONG_RUN = 10_000
+
+_Begin = Callable[[Stack, int], "_Rollout"]  # starts an episode with this seed
+
+
+def episode_seeds(seed: int, count: int) -> list[int]:
+    """The seed for `env.reset` in each episode. A larger count extends the same list."""
+    seeds: list[int] = np.random.SeedSequence(seed).generate_state(count).tolist()
+    return seeds
+
+
+def policy_generator(seeds: Sequence[int]) -> np.random.Generator:
+    """A random generator for a policy's own draws, independent of the env's."""
+    return np.random.default_rng([*seeds, 1])
+
+
+@dataclass
+class Episode:
+    """The result of a rollout: the innermost env, and the reward of each step."""
+
+    env: ServiceEnv
+    rewards: list[float] = field(default_factory=list)
+    log: list[tuple[Any, Any]] = field(default_factory=list)  # the env's (observation, action)
+    steps: int = 0  # how many the env took, which a wrapper can make more or fewer than the rewards
+    finished: bool = False  # whether the env itself ended it
+    replaced: int = 0  # how many of the env's actions were forbidden
+
+
+@dataclass
+class Simulation:
+    """Episodes of one policy in a user's env, and what they showed of its wrappers.
+
+    Attributes:
+        wrapped: The env as the policy plays it.
+        cut: Whether a continuing task is reset at its time limit.
+        log: Whether episodes keep their steps.
+        begin: Called on the unwrapped env after the reset that starts each episode.
+        task_changer: A wrapper that was first seen here to change the task, as a clause.
+        solution: What the gap was measured from.
+        values: Each episode's value, if the score is their mean.
+    """
+
+    wrapped: WrappedEnv
+    cut: bool = False
+    log: bool = False
+    begin: Callable[[Any], None] | None = None
+    task_changer: str | None = None
+    solution: Solution | None = None
+    values: Floats | None = None
+
+    def episodes(
+        self, prepared: PreparedPolicy, seeds: Sequence[int], steps: int, timed: bool = False
+    ) -> Iterator[Episode]:
+        """An episode for each seed, cut at `steps`.
+
+        A step is one action of the policy's. If `timed` it is one step of the env's own, and so
+        of model time, however many of those a wrapper takes for an action.
+        The env must be borrowed. Use each episode before asking for the next.
+        """
+        self.cut = self.cut or self.wrapped.counts_time
+        if self.cut:
+            note(
+                f"the env is reset every {self.wrapped.time_limit:,} steps, as in a plain loop, "
+                "since a wrapper or the policy may count them"
+            )
+        begin = partial(_Rollout, self, prepared.raw, steps, timed)
+        batched = isinstance(prepared.policy, BatchPolicy | RecurrentPolicy)
+        on_copies = batched and self._copies_are_faithful(steps)
+
+        def played() -> Iterator[Episode]:
+            with working("simulating", len(seeds), "episodes") as task:
+                for episode in (
+                    self._in_batches(prepared, seeds, begin, on_copies, task)
+                    if batched
+                    else self._in_turn(prepared, seeds, begin, task)
+                ):
+                    yield episode
+                    task.done += 1
+
+        return played()
+
+    def _in_turn(
+        self, prepared: PreparedPolicy, seeds: Sequence[int], begin: _Begin, task: Activity
+    ) -> Iterator[Episode]:
+        stack, policy = self.wrapped.link(self.cut), prepared.policy
+        ask, remembers = prepared.asker(stack), has_memory(policy)
+        for seed in seeds:
+            rollout = begin(stack, seed)
+            while not rollout.over:
+                if remembers and rollout.starting:
+                    policy.reset()
+                rollout.step(ask(rollout.observation, rollout.info))
+                _report(task, rollout)
+            yield rollout.episode
+
+    def _in_batches(
+        self,
+        prepared: PreparedPolicy,
+        seeds: Sequence[int],
+        begin: _Begin,
+        on_copies: bool,
+        task: Activity,
+    ) -> Iterator[Episode]:
+        wrapped, env = self.wrapped, self.wrapped.env
+        real = wrapped.link(self.cut)
+        if on_copies and prepared.users_code:
+            env.reset(seed=0)  # so that a policy that reads it is noticed, and does not fail
+        from_observations = (prepared.raw and isinstance(env, FiniteEnv)) or (
+            (prepared.raw or not wrapped.shapers) and env.masks_follow_observations
+        )
+        first, size = 0, _TOGETHER if on_copies else 1
+        while together := seeds[first : first + size]:
+            stacks = [wrapped.copy_of(real) for _ in together] if size > 1 else [real]
+            rollouts = list(map(begin, stacks, together))
+            act = _actor(prepared.policy, together)
+            watch = StaleReadWatch(env, in_step=size == 1) if prepared.users_code else None
+            while rows := [i for i, rollout in enumerate(rollouts) if not rollout.over]:
+                running = [rollouts[i] for i in rows]
+                observations = stacked([rollout.observation for rollout in running])
+                if from_observations:
+                    masks = env.masks_of(observations)
+                else:
+                    each = [prepared.mask(rollout.stack, rollout.info) for rollout in running]
+                    masks = None if each[0] is None else np.array(each)
+                starts = np.array([rollout.starting for rollout in running])
+                asked = observations, masks, np.array(rows), starts
+                actions = watch.call(act, *asked) if watch else act(*asked)
+                if watch and watch.read_the_played_env:
+                    warn(
+                        "episodes are played one at a time, which is slow, since the policy reads "
+                        "the env; a batched policy should use its arguments alone"
+                    )
+                    size = 1
+                    break
+                for rollout, action in zip(running, actions, strict=True):
+                    rollout.step(action)
+                _report(task, running[0])
+            else:
+                first += len(together)
+                yield from (rollout.episode for rollout in rollouts)
+
+    def _copies_are_faithful(self, steps: int) -> bool:
+        """Whether fresh copies of the stack play episodes as the user's own does, in turn."""
+        wrapped = self.wrapped
+        if not wrapped.shapers:
+            return True
+        # A running average of observations settles alike in each long run.
+        settles = (
+            steps >= _LONG_RUN
+            and not wrapped.env.episodic
+            and all(
+                known.is_one_of(layer, known.REMEMBERERS, known.RECODERS, known.REWARD_SCALERS)
+                for layer in wrapped.shapers
+            )
+        )
+        seeds = [0] if settles else [0, 1]
+        try:
+            with wrapped.linked(self.cut) as real:
+                copied = [_trial(wrapped.copy_of(real), seed) for seed in seeds]
+                if copied == [_trial(real, seed) for seed in seeds]:
+                    return True
+            cause = "act otherwise"
+        except Exception as error:
+            cause = f"failed ({error})"
+        warn(
+            "episodes are played one at a time, which is slow, since copies of the wrappers "
+            f"({', '.join(type(layer).__name__ for layer in wrapped.shapers)}) {cause}"
+        )
+        return False
+
+
+def _report(task: Activity, rollout: "_Rollout") -> None:
+    if not len(rollout.episode.rewards) % _REPORT_EVERY:
+        task.detail = f"at step {len(rollout.episode.rewards):,}"
+
+
+class _Rollout:
+    """One episode in progress."""
+
+    def __init__(
+        self, simulation: Simulation, raw: bool, steps: int, timed: bool, stack: Stack, seed: int
+    ) -> None:
+        wrapped, env = simulation.wrapped, stack.env
+        self.stack, self.episode = stack, Episode(env)
+        self._simulation, self._raw, self._steps, self._timed = simulation, raw, steps, timed
+        self._traffic: Traffic = stack.traffic
+        if wrapped.parent and isinstance(env, FiniteEnv) and env.unwrapped is env:
+            self._traffic.observe = partial(wrapped.parent.observe, env)  # type: ignore[attr-defined]
+        sizes = action_sizes(env.action_space)
+        self._offsets: Ints | None = None
+        if sizes and env.action_space.shape:
+            self._offsets = np.cumsum([0, *sizes[:-1]])
+        advisory = isinstance(env, FiniteEnv) and env.unwrapped is not env  # as Taxi's masks are
+        self._replaces = sizes is not None and not advisory
+        self._checked = bool(wrapped.probed) and not wrapped.task_changer
+        self._recoded = any(known.is_one_of(layer, known.RECODERS) for layer in wrapped.wrappers)
+        self._reset(seed=seed)
+        self.over, self.starting = False, True
+        if simulation.begin:
+            simulation.begin(env.unwrapped)
+
+    @property
+    def observation(self) -> Any:
+        return self._traffic.observation if self._raw else self._shown
+
+    def step(self, action: Any) -> None:
+        episode, traffic = self.episode, self._traffic
+        rewards, before = episode.rewards, episode.steps
+        result = self.stack.outer.step(action)
+        self._shown, reward, terminated, truncated, self.info = result
+        taken = episode.steps - before
+        if not taken:
+            self._without_the_env()
+        elif self._checked:
+            self._check(action, taken, result[1:4])
+        if self._timed and taken > 1:
+            rewards += [0.0] * (taken - 1)
+        rewards.append(float(reward))
+        ended = terminated or truncated
+        episode.finished = traffic.outcome[1] or traffic.outcome[2]
+        self.over = (ended and episode.env.episodic) or len(rewards) >= self._steps
+        self.starting = bool(ended) and not self.over  # a continuing task was cut
+        if self.starting:
+            self._reset()
+
+    def _reset(self, **seed: Any) -> None:
+        self._traffic.before_step = None  # steps that a wrapper takes here earn nothing
+        self._shown, self.info = self.stack.outer.reset(**seed)
+        self._traffic.before_step = self._log
+
+    def _log(self, action: Any) -> None:
+        episode, traffic = self.episode, self._traffic
+        episode.steps += 1
+        if self._simulation.log:
+            episode.log.append((traffic.observation, copy.copy(action)))
+        if self._replaces:
+            mask = episode.env.action_masks() if traffic.mask is None else traffic.mask
+            mask = flat_mask(mask) if type(mask) is tuple else mask
+            episode.replaced += is_forbidden(action, mask, self._offsets)
+
+    def _without_the_env(self) -> None:
+        """A wrapper answered a step by itself."""
+        if self._raw and not self.episode.steps:
+            raise ValueError(
+                "a wrapper takes its steps without the env that it was given, so a baseline or a "
+                "table cannot see the state; pass a function of the observation"
+            )
+        self._found("the dynamics")
+
+    def _check(self, action: Any, steps: int, outcome: tuple[Any, bool, bool]) -> None:
+        reward, terminated, truncated = self._traffic.outcome
+        if steps != 1:
+            self._found("the dynamics")
+        elif float(outcome[0]) != float(reward):
+            self._found("the rewards")
+        elif outcome[1] != terminated or (outcome[2] != truncated and not self.stack.out_of_time):
+            self._found("when episodes end")
+        elif not self._recoded and frozen(action) != frozen(self._traffic.action):
+            self._found("the actions")
+
+    def _found(self, changes: str) -> None:
+        names = " or ".join(type(layer).__name__ for layer in self._simulation.wrapped.probed)
+        self._simulation.task_changer = f"the wrapper {names} changes {changes}"
+
+
+def _actor(policy: BatchPolicy | RecurrentPolicy, seeds: Sequence[int]) -> Actor:
+    generator = policy_generator(seeds)
+    if isinstance(policy, RecurrentPolicy):
+        return policy.begin(len(seeds), generator)
+
+    def act(observations: Array, masks: Bools | None, rows: Ints, starts: Bools) -> Array:
+        return policy.act(observations, masks, generator)
+
+    return act
+
+
+def _trial(stack: Stack, seed: int) -> list[Any]:
+    """All that a policy and a score would see in some random steps."""
+    generator, trace = np.random.default_rng(seed), []
+    shown, info = stack.outer.reset(seed=seed)
+    for _ in range(_TRIAL_STEPS):
+        mask = stack.mask(info)
+        trace.append((frozen(shown), frozen(mask)))
+        masks = None if mask is None else mask[None]
+        action = random_actions(stack.outer.action_space, 1, masks, generator)[0]
+        shown, reward, terminated, truncated, info = stack.outer.step(action)
+        trace.append((frozen(reward), terminated or truncated))
+        if terminated or truncated:
+            break
+    return trace
