@@ -106,7 +106,7 @@ class ScaledInputs:
             ]
         self.inputs = Inputs.of(*groups)
         self._moments, self._batches = np.zeros((2, len(self.inputs.forms))), np.zeros(())
-        self.kept: Arrays = {
+        self.state_dict: Arrays = {
             "input_moments": self._moments,
             "input_batches": self._batches,
             "input_shift": self.inputs.shift,

@@ -45,7 +45,7 @@ class ModelBasedLearner(RoundLearner):
         self._action_space = task.env.action_space
         self._values = np.zeros(len(self._tables.states))
         self._discount = 1 - 0.1 / (task.time_limit or 1e5) if self._episodic else 1.0
-        self.kept |= self._experience.kept | {"values": self._values}
+        self.state_dict |= self._experience.state_dict | {"values": self._values}
 
     def restore(self, steps: int, weights: Arrays, state: Arrays) -> None:
         super().restore(steps, weights, state)

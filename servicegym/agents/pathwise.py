@@ -77,16 +77,16 @@ class Episodes:
             hirings.append(hiring)
 
         by, by_heads = Flows.zeros(tables, count), np.zeros((count, 3))
-        by_weights = np.zeros_like(policy.mlp.weights)
+        grad_weights = np.zeros_like(policy.mlp.weights)
         for start, end, hiring in reversed(
             list(zip(self._starts, self._ends, hirings, strict=True))
         ):
             run_back(tables, flows, by, start, end, *taus)
             if tables.start_number[start % self._periods] == self._last:
                 by_heads[:] = hiring.mix_slopes
-            by_weights += self._hire_back(policy, by, by_heads, start, hiring)
+            grad_weights += self._hire_back(policy, by, by_heads, start, hiring)
         run_back(tables, flows, by, 0, self._starts[0], *taus)
-        return cost / count, by_weights / count, by.held / count
+        return cost / count, grad_weights / count, by.held / count
 
     def _ahead(self, array: Floats, start: int) -> Floats:
         """A view of the steps that a tour from `start` can reach, as a row for each episode."""
@@ -132,13 +132,13 @@ class Episodes:
             by_workers += self._ahead(by.staff, start) @ self._staff.T
         by_workers -= (by_workers * hiring.shares).sum(axis=1, keepdims=True)
         by_scores = (by_wanted + by_workers * hiring.shrinking * hiring.within) * hiring.slopes
-        by_weights, by_inputs = policy.mlp.gradient(hiring.tape, by_scores)
+        grad_weights, by_inputs = policy.mlp.gradient(hiring.tape, by_scores)
         by_seen = by_inputs[:, : len(policy.scale)] * policy.scale
         by_heads += by_seen[:, :3]
         by.finished[:, start] += by_seen[:, 3]
         by.work[:, start] += by_seen[:, 4 : 4 + self._stations]
         by_capacity += by_seen[:, 4 + self._stations :]
-        return by_weights
+        return grad_weights
 
 
 class PathwiseLearner(RoundLearner):
@@ -166,7 +166,7 @@ class PathwiseLearner(RoundLearner):
         self._policy.mlp.bias[:] = math.log(math.expm1(crews))
         self._weights = Adam(self._policy.mlp.weights, (0.9, 0.99))
         self._held = Adam(self._policy.held, (0.9, 0.99))
-        self.kept |= self._weights.kept("weights") | self._held.kept("held")
+        self.state_dict |= self._weights.state_dict("weights") | self._held.state_dict("held")
 
     def _learn_round(self, generator: np.random.Generator) -> tuple[int, float]:
         settings, task, done = self._settings, self._env.task, self.share_done
@@ -174,9 +174,9 @@ class PathwiseLearner(RoundLearner):
         arrivals = np.array([arrivals_in_hindsight(self._env.tables, each) for each in streams])
         first, last = settings.smoothing
         tau = first * (last / first) ** done * task.plant.daily_work / task.plant.periods
-        cost, by_weights, by_held = self._episodes.gradient(self._policy, arrivals, tau)
+        cost, grad_weights, by_held = self._episodes.gradient(self._policy, arrivals, tau)
         rate = annealed(settings.learning_rate, (1 - math.cos(math.pi * done)) / 2)
-        self._weights.step(by_weights, rate)
+        self._weights.step(grad_weights, rate)
         self._held.step(by_held, _HOLDING_RATE * rate)
         self._policy.held.clip(0, 1, out=self._policy.held)
         return settings.episodes * task.steps, -cost / task.steps

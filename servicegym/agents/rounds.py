@@ -23,8 +23,8 @@ class Adam:
         self.weights, self._decays = weights, decays
         self._moments, self._count = np.zeros((2, *weights.shape), weights.dtype), np.zeros(())
 
-    def kept(self, name: str) -> Arrays:
-        """All of its state, the weights included, for `RoundLearner.kept`."""
+    def state_dict(self, name: str) -> Arrays:
+        """All of its state, the weights included, for `RoundLearner.state_dict`."""
         return {name: self.weights, f"{name}_moments": self._moments, f"{name}_count": self._count}
 
     def step(self, gradient: Array, rate: float) -> None:
@@ -46,7 +46,7 @@ class RoundLearner(ABC):
     """A learner that repeats `_learn_round` until its steps are spent.
 
     Each round has a generator of its own, made from the seed and the round's number. All else
-    that lasts from one round to the next is in `kept`, whose arrays are only changed in place.
+    that lasts from one round to the next is in `state_dict`, whose arrays are only changed in place.
     So a training that is restored between two rounds goes on as if it had not stopped.
     """
 
@@ -55,7 +55,7 @@ class RoundLearner(ABC):
     def __init__(self, settings: LearnerSettings, seed: int, log: Any) -> None:
         self._total, self._seed, self._log = settings.steps, seed, log
         self._progress = np.zeros(2, np.int64)  # steps, rounds
-        self.kept: Arrays = {"progress": self._progress}
+        self.state_dict: Arrays = {"progress": self._progress}
 
     def __enter__(self) -> Self:
         # More threads only slow such small matrices down.
@@ -102,10 +102,10 @@ class RoundLearner(ABC):
         return self.policy().arrays
 
     def state(self) -> Arrays:
-        return self.kept
+        return self.state_dict
 
     def restore(self, steps: int, weights: Arrays, state: Arrays) -> None:
-        for name, array in self.kept.items():
+        for name, array in self.state_dict.items():
             if state[name].shape != array.shape:
                 raise ValueError(f"{name} has the shape {state[name].shape}, not {array.shape}")
             array[...] = state[name]

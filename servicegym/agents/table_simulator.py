@@ -147,7 +147,7 @@ class Experience:
         self._hits, self._earned = np.zeros(first_entry[-1]), np.zeros(len(first_entry) - 1)
         self._places = np.full(_PATHS, tables.start, dtype=np.uint64)
         self._path = (time_limit or LONGEST_EPISODE) if episodic else _CONTINUING_PATH
-        self.kept: Arrays = {
+        self.state_dict: Arrays = {
             name: getattr(self, name)
             for name in ("choices", "visits", "probes", "_hits", "_earned", "_places")
         }

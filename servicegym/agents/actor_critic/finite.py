@@ -42,7 +42,7 @@ class FiniteActorCritic(ActorCritic):
             len(self._inputs.forms), ActionDecoder.of(env.action_space), settings, seed, log
         )
         self._experience = Experience(self._tables, task.time_limit, env.episodic)
-        self.kept |= self._experience.kept
+        self.state_dict |= self._experience.state_dict
 
     def restore(self, steps: int, weights: Arrays, state: Arrays) -> None:
         super().restore(steps, weights, state)

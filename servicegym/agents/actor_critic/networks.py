@@ -39,8 +39,10 @@ class ActorCritic(RoundLearner):
         self._actor_adam = Adam(self._actor.weights, (0.9, 0.99))
         self._critic_adam = Adam(self._critic.weights, (0.9, 0.99))
         self._value_scale = np.array([0.0, 1.0])  # mean, deviation
-        self.kept |= self._actor_adam.kept("actor") | self._critic_adam.kept("critic")
-        self.kept["value_scale"] = self._value_scale
+        self.state_dict |= self._actor_adam.state_dict("actor") | self._critic_adam.state_dict(
+            "critic"
+        )
+        self.state_dict["value_scale"] = self._value_scale
 
     def _values(self, inputs: Array) -> Floats:
         mean, deviation = self._value_scale

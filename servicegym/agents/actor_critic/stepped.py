@@ -45,7 +45,11 @@ class SteppedActorCritic(ActorCritic):
         super().__init__(len(self._inputs.forms), actions, settings, seed, log)
         self._spreads = Adam(np.full(actions.outputs, _FIRST_LOG_SPREAD))  # their logarithms
         self._average = np.zeros(())
-        self.kept |= self._scaled.kept | self._spreads.kept("spreads") | {"average": self._average}
+        self.state_dict |= (
+            self._scaled.state_dict
+            | self._spreads.state_dict("spreads")
+            | {"average": self._average}
+        )
 
     def policy(self) -> NeuralPolicy:
         return self._copies.policy(self._inputs, self._actor, self._actions)

@@ -39,7 +39,7 @@ class ClinicSpace(PolicySpace):
         assert isinstance(env, ClinicEnv)
         self._clinic, self._demand, self._stations = env.system, env.demand, env.layout.stations
         self._floor = new_floor(env.system, env.layout.places)
-        self.start, self.kept = longest_wait_weights(self._stations), {}
+        self.start, self.state_dict = longest_wait_weights(self._stations), {}
         lcw = LinearScore.of(env.system, self.start, np.inf).play(
             env.demand.days(_SURVEY_SEED, _SURVEYED)
         )

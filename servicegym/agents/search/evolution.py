@@ -19,13 +19,13 @@ class PolicySpace(ABC):
 
     Attributes:
         start: The weights from which the search begins.
-        kept: Whatever lasts from one round to the next, as in `RoundLearner`.
+        state_dict: Whatever lasts from one round to the next, as in `RoundLearner`.
         shortest_run: The fewest steps by which a candidate is judged, however few there are.
     """
 
     shortest_run = 500
     start: Floats
-    kept: Arrays
+    state_dict: Arrays
 
     @abstractmethod
     def simulate(
@@ -41,7 +41,7 @@ class PolicySpace(ABC):
     def policy(self, weights: Floats) -> LearnedPolicy: ...
 
     def check(self) -> None:  # noqa: B027
-        """Raise ValueError if compiled code could not rely on the restored arrays in `kept`."""
+        """Raise ValueError if compiled code could not rely on the restored arrays in `state_dict`."""
 
 
 class PolicySearch(RoundLearner):
@@ -60,7 +60,7 @@ class PolicySearch(RoundLearner):
     def __init__(self, space: PolicySpace, settings: SearchSettings, seed: int, log: Any) -> None:
         super().__init__(settings, seed, log)
         self._space, self._settings, self._adam = space, settings, Adam(space.start.copy())
-        self.kept |= self._adam.kept("weights") | space.kept
+        self.state_dict |= self._adam.state_dict("weights") | space.state_dict
 
     def restore(self, steps: int, weights: Arrays, state: Arrays) -> None:
         super().restore(steps, weights, state)

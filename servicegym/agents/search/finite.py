@@ -48,7 +48,7 @@ class FiniteSpace(PolicySpace):
         self._sizes = self._seen.shape[1], *(settings.net_arch or (0,)), self._actions.outputs
         self.start = Mlp(self._sizes, "relu").weights.astype(float)
         self._place = np.array([self._tables.start, 0])  # the state, and the rounds so far
-        self.kept = {"place": self._place}
+        self.state_dict = {"place": self._place}
 
     def check(self) -> None:
         if not 0 <= self._place[0] < len(self._seen):

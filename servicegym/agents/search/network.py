@@ -41,7 +41,7 @@ class IndexSpace(PolicySpace):
             np.zeros(len(env.layout.classes), np.int64),
             np.zeros((), np.int64),
         )
-        self.kept = {"jobs": self._jobs, "round": self._round}
+        self.state_dict = {"jobs": self._jobs, "round": self._round}
 
     def check(self) -> None:
         if not ((self._jobs >= 0) & (self._jobs <= self._layout.classes["cap"])).all():

@@ -30,7 +30,10 @@ class SteppedSpace(PolicySpace):
         self._scaled = ScaledInputs(self._copies.observation_space)
         self._actions = ActionDecoder.of(self._copies.action_space)
         self._sizes = len(self._scaled.inputs.forms), *settings.net_arch, self._actions.outputs
-        self.start, self.kept = Mlp(self._sizes, "relu").weights.astype(float), self._scaled.kept
+        self.start, self.state_dict = (
+            Mlp(self._sizes, "relu").weights.astype(float),
+            self._scaled.state_dict,
+        )
 
     def policy(self, weights: Floats) -> NeuralPolicy:
         return self._copies.policy(self._scaled.inputs, self._network(weights), self._actions)
