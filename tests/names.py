@@ -2,6 +2,6 @@
 
 import gymnasium as gym
 
-from servicegym.envs.catalogue import FIRST_ENVS
+from servicegym.common.compatibility import FIRST_BASELINES
 
-ENVS = [gym.spec(env.id).name for env in FIRST_ENVS]
+ENVS = [gym.spec(env_id).name for env_id in FIRST_BASELINES]

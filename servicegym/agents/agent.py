@@ -101,14 +101,8 @@ class Agent(BatchPolicy):
         return None
 
     @property
-    def learned(self) -> BatchPolicy:
-        """The policy inside, which scoring may be able to run in compiled code."""
-        return self._policy
-
-    @property
-    def network_rule(self) -> object:
-        """An index rule, which lets a queueing network be scored in compiled code."""
-        return getattr(self._policy, "network_rule", None)
+    def compiled(self) -> object | None:
+        return self._policy.compiled
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write agent.json and the weights into `folder`, whole or not at all."""
@@ -151,8 +145,8 @@ class Agent(BatchPolicy):
 
     def _misfit(self, env: ServiceEnv) -> str | None:
         trained = self._record.env
-        if isinstance(self._model, LearnedPolicy) and self._model.kind == "index":
-            return self._model.misfit(env)  # a network's caps decide whether it is finite
+        if isinstance(self._model, LearnedPolicy) and self._model.for_one_family:
+            return self._model.misfit(env)
         if trained.variables is None and isinstance(env, FiniteEnv):
             return "it is another system"
         if trained.variables is not None and (

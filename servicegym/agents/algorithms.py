@@ -2,32 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 import gymnasium as gym
 
 from servicegym.agents import settings
+from servicegym.agents.settings import Uses
+from servicegym.agents.simulator import simulator_for
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.neural import ActionDecoder
 from servicegym.envs.base import action_sizes
-
-AlgorithmName = Literal[
-    "auto",
-    "model_based",
-    "actor_critic",
-    "policy_search",
-    "pathwise",
-    "tabular",
-    "ppo",
-    "maskable_ppo",
-    "a2c",
-    "dqn",
-    "sac",
-]
-
-Uses = Literal["steps", "restarts", "model"]
-"""What a learner had of the env: its steps alone; a simulator that it could also restart, in a
-chosen state or on the same random numbers; or a differentiable model."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +25,6 @@ class Algorithm:
         sb3_class: The Stable-Baselines3 class behind it. Such an algorithm needs torch.
         needs_masks: Whether its agents must be given the allowed actions.
         settings_like: The algorithm whose tuned settings it takes where it has none of its own.
-        preference: The first release's default for an env without tuned settings was the highest
-            of those that suit it.
         uses: What it has of the env in a task.
     """
 
@@ -54,7 +35,6 @@ class Algorithm:
     sb3_class: str | None = None
     needs_masks: bool = False
     settings_like: str | None = None
-    preference: int = 0
     uses: Callable[[Task], Uses] = lambda task: "steps"
 
 
@@ -91,10 +71,10 @@ def _needs_known_spaces(task: Task) -> str | None:
     return None
 
 
-def _needs_fluid(task: Task) -> str | None:
-    if task.simulator == "factory":
+def _needs_gradients(task: Task) -> str | None:
+    if simulator_for(task).pathwise:
         return None
-    return "it needs dynamics that it can differentiate: ServiceFactory's, without wrappers"
+    return "it needs dynamics that it can differentiate, and no wrappers"
 
 
 def _restarts(task: Task) -> Uses:
@@ -111,7 +91,7 @@ ALGORITHMS: dict[str, Algorithm] = {
         "servicegym.agents.portfolio:Portfolio",
         _LEARNED,
         _needs_known_spaces,
-        uses=lambda task: "model" if task.simulator == "factory" else "restarts",
+        uses=lambda task: "model" if simulator_for(task).pathwise else "restarts",
     ),
     "model_based": Algorithm(
         settings.ModelBasedSettings,
@@ -122,23 +102,23 @@ ALGORITHMS: dict[str, Algorithm] = {
     ),
     "actor_critic": Algorithm(
         settings.ActorCriticSettings,
-        "servicegym.agents.actor_critic:learner",
+        "servicegym.agents.simulator:actor_critic",
         _LEARNED,
         _needs_known_spaces,
-        uses=lambda task: "restarts" if task.simulator == "tables" else "steps",
+        uses=lambda task: "restarts" if simulator_for(task).restarts_anywhere else "steps",
     ),
     "policy_search": Algorithm(
         settings.SearchSettings,
-        "servicegym.agents.search:learner",
+        "servicegym.agents.simulator:policy_search",
         _LEARNED,
         _needs_known_spaces,
         uses=_restarts,
     ),
     "pathwise": Algorithm(
         settings.PathwiseSettings,
-        "servicegym.agents.pathwise:PathwiseLearner",
+        "servicegym.agents.simulator:pathwise",
         _LEARNED,
-        _needs_fluid,
+        _needs_gradients,
         uses=lambda task: "model",
     ),
     "tabular": Algorithm(
@@ -146,9 +126,8 @@ ALGORITHMS: dict[str, Algorithm] = {
         "servicegym.agents.tabular:q_learner",
         "servicegym.agents.tabular:q_table",
         lambda task: task.why_not_tabular() or _needs_discrete(task),
-        preference=3,
     ),
-    "ppo": Algorithm(settings.PpoSettings, *_SB3, _any_task, "stable_baselines3:PPO", preference=1),
+    "ppo": Algorithm(settings.PpoSettings, *_SB3, _any_task, "stable_baselines3:PPO"),
     "maskable_ppo": Algorithm(
         settings.PpoSettings,
         *_SB3,
@@ -156,7 +135,6 @@ ALGORITHMS: dict[str, Algorithm] = {
         "sb3_contrib:MaskablePPO",
         needs_masks=True,
         settings_like="ppo",
-        preference=2,
     ),
     "a2c": Algorithm(settings.A2cSettings, *_SB3, _any_task, "stable_baselines3:A2C"),
     "dqn": Algorithm(settings.DqnSettings, *_SB3, _needs_discrete, "stable_baselines3:DQN"),

@@ -1,65 +1,89 @@
 """Which algorithm trains on an env, and with what settings."""
 
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from servicegym.agents.algorithms import ALGORITHMS
 from servicegym.agents.settings import LearnerSettings
-from servicegym.agents.sizes import generic_settings, learners_for
+from servicegym.agents.simulator import simulator_for
 from servicegym.agents.task import Task
 from servicegym.common.checks import whole_number
+from servicegym.common.compatibility import first_algorithm, first_settings
 from servicegym.common.errors import unknown
-from servicegym.common.parameters import LARGEST
+from servicegym.common.parameters import LARGEST, plain
 from servicegym.common.toml import read_toml
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.registry import registration_of
 
 DEFAULTS = Path(__file__).parent / "defaults"
 
+_AMPLE_SAMPLES = 5_000  # of each allowed pair of a state and an action
+_MIN_STEPS_TO_SHARE = 500_000  # among several learners
+_OUTCOMES_PER_PLAN = 400_000_000  # that `model_based` sweeps in a round
+
 
 def choose(
-    task: Task, algo: str | None, steps: float | None, settings: Mapping[str, Any] | None
+    task: Task,
+    algo: str | None,
+    steps: float | None,
+    settings: Mapping[str, Any] | None,
+    resumed: tuple[str, Mapping[str, Any]] | None = None,
 ) -> tuple[str, LearnerSettings]:
     """What is asked for, filled in from the env's tuned defaults and then from the generic ones.
 
-    Settings without an algorithm were written for some algorithm. If they fit the one that the
-    first release would have chosen, the call means what it meant then.
+    Two calls still mean what they meant in the first release: one whose settings the default
+    learner does not take, and one that left the checkpoint which is being `resumed`, given as its
+    algorithm and settings.
     """
     asked = _asked(steps, settings)
-    if algo is not None:
-        algo = _named(task, algo)
-        return algo, settings_for(task, algo, asked)
-    names, given = _learners(task, asked), asked.keys() - {"steps"}
-    algo = names[0] if len(names) == 1 and "learners" not in given else "auto"
-    first = _first_default(task)
-    as_at_first = given and (not _takes(algo, given) or (first and _takes(first, given)))
-    if as_at_first or ALGORITHMS[algo].unsuited(task):
-        return choose_as_at_first(task, None, steps, settings)
-    return algo, settings_for(task, algo, asked)
-
-
-def choose_as_at_first(
-    task: Task, algo: str | None, steps: float | None, settings: Mapping[str, Any] | None
-) -> tuple[str, LearnerSettings]:
-    """What the first release chose for the same call."""
-    algo = _named(task, algo or _first_default(task) or _most_preferred(task))
-    return algo, settings_for(task, algo, _asked(steps, settings), first=True)
+    name = _default(task, asked) if algo is None else _named(task, algo)
+    first = name if algo else first_algorithm(_defaults_file(task.env), _suited(task))
+    if ALGORITHMS[name].unsuited(task):
+        name = first
+    earlier = None
+    with suppress(ValueError):
+        earlier = settings_for(task, first, asked, first_release=True)
+    if (
+        earlier
+        and resumed
+        and (first, plain(earlier.model_dump())) == (resumed[0], plain(resumed[1]))
+    ):
+        reason = "did not write this checkpoint"
+    else:
+        try:
+            return name, settings_for(task, name, asked)
+        except ValueError:
+            if earlier is None:
+                raise
+        reason = f"does not take the settings {', '.join(sorted(asked.keys() - {'steps'}))}"
+    if first != name:
+        warnings.warn(
+            f"training with {first}, since the default learner, {name}, {reason}. It may do much "
+            "worse; name the algo to choose for yourself",
+            stacklevel=4,
+        )
+    return first, earlier
 
 
 def settings_for(
-    task: Task, algo: str, asked: Mapping[str, Any], *, first: bool = False
+    task: Task, algo: str, asked: Mapping[str, Any], *, first_release: bool = False
 ) -> LearnerSettings:
-    """With `first`, the defaults are the first release's where they have been tuned again since."""
     defaults, algorithm = tuned(task.env), ALGORITHMS[algo]
-    defaults = defaults | defaults.get("first", {}) if first else defaults
+    if first_release:
+        defaults = defaults | first_settings(_defaults_file(task.env))
     table = defaults.get(algo, defaults.get(algorithm.settings_like or algo, {}))
     if task.changes_observations and "policy" not in asked and table.get("policy", "mlp") != "mlp":
-        table = {}  # the env's own network reads the env's own observations
+        table = {}  # the env's own policy class reads the env's own observations
     if algo == "auto":
         table = _auto_settings(task, asked)
+    generic = _planning(task) if algo == "model_based" else simulator_for(task).settings(algo)
     try:
-        return algorithm.settings(**{**generic_settings(task, algo), **table, **asked})
+        return algorithm.settings(**{**generic, **table, **asked})
     except ValueError as error:
         raise ValueError(f"the settings of {algo}: {error}") from None
 
@@ -67,16 +91,44 @@ def settings_for(
 def tuned(env: ServiceEnv) -> dict[str, Any]:
     """The env's tuned settings, with a table for each algorithm. A user's env has none.
 
-    `learners` names those that the default tries, if they do not follow from the env's size. The
-    table `first` holds the first release's `algo`, and those of its tables that have changed.
+    `learners` names those that the default tries, in place of its simulator's.
     """
-    registration = registration_of(env)
-    file = registration and registration.agent_settings
+    file = _defaults_file(env)
     return read_toml(DEFAULTS / file) if file else {}
 
 
+def _defaults_file(env: ServiceEnv) -> str | None:
+    registration = registration_of(env)
+    return registration.agent_settings if registration else None
+
+
+def _default(task: Task, asked: Mapping[str, Any]) -> str:
+    names = _learners(task, asked)
+    return names[0] if len(names) == 1 and "learners" not in asked else "auto"
+
+
 def _learners(task: Task, asked: Mapping[str, Any]) -> tuple[str, ...]:
-    return tuple(tuned(task.env).get("learners", ())) or learners_for(task, asked.get("steps"))
+    """Those worth trying, the likeliest first. The steps are for all of them together."""
+    if names := tuple(tuned(task.env).get("learners", ())):
+        return names
+    env: Any = task.env
+    steps = asked.get("steps")
+    if not task.why_not_tabular():
+        budget = steps or _planning(task)["steps"]
+        if budget >= _AMPLE_SAMPLES * len(env.tables.mdp.rewards):
+            return ("model_based",)
+    names = simulator_for(task).learners()
+    return names[:1] if steps is not None and steps < _MIN_STEPS_TO_SHARE else names
+
+
+def _planning(task: Task) -> dict[str, Any]:
+    """The defaults of `model_based`, which follow from the size of the tables."""
+    env: Any = task.env
+    mdp = env.tables.mdp
+    rows = len(mdp.rewards)
+    swept = len(mdp.targets) * (mdp.n_states / rows + 0.02)
+    steps = int(np.clip(2 * _AMPLE_SAMPLES * rows, min(10**6 * rows, 5 * 10**8), 15 * 10**8))
+    return {"steps": steps, "sweeps": int(np.clip(_OUTCOMES_PER_PLAN / swept, 50, 2_000))}
 
 
 def _auto_settings(task: Task, asked: Mapping[str, Any]) -> dict[str, Any]:
@@ -98,24 +150,8 @@ def _asked(steps: float | None, settings: Mapping[str, Any] | None) -> dict[str,
     return asked
 
 
-def _takes(algo: str, names: set[str]) -> bool:
-    return names <= ALGORITHMS[algo].settings.model_fields.keys()
-
-
 def _suited(task: Task) -> list[str]:
     return [name for name, algorithm in ALGORITHMS.items() if not algorithm.unsuited(task)]
-
-
-def _most_preferred(task: Task, best: str | None = None) -> str:
-    return max(_suited(task), key=lambda name: (name == best, ALGORITHMS[name].preference))
-
-
-def _first_default(task: Task) -> str | None:
-    """The first release's default algorithm, unless this is an env that we have added since."""
-    defaults = tuned(task.env)
-    if defaults and "first" not in defaults:
-        return None
-    return _most_preferred(task, defaults.get("first", {}).get("algo"))
 
 
 def _named(task: Task, asked: str) -> str:

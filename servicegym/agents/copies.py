@@ -14,9 +14,9 @@ from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.scoring.play.rollouts import stacked
 
-_MOST_FLAGS = 1_000  # for one discrete entry of an observation
+_MAX_FLAGS = 1_000  # for one discrete entry of an observation
 _FEW_ENTRIES = 200  # up to which each entry of an observation is given in several forms
-_MEMORY = 20  # batches, over which the inputs' scales are averaged
+_SCALE_WINDOW = 20  # batches, over which the inputs' scales are averaged
 
 
 class Step(NamedTuple):
@@ -40,7 +40,7 @@ class Copies:
         self._envs = [task.copy() for _ in range(1 if self._native else count)]
         self.observation_space = self._envs[0].observation_space
         self.action_space = self._envs[0].action_space
-        self._shown: list[Any] = [None] * count
+        self._latest: list[Any] = [None] * count
         self.observations = np.empty(0)
 
     def reset(self, seeds: Sequence[int]) -> None:
@@ -48,16 +48,18 @@ class Copies:
         if self._native:
             self.observations = self._native.reset(seed=list(seeds))[0]
             return
-        self._shown = [env.reset(seed=seed)[0] for env, seed in zip(self._envs, seeds, strict=True)]
-        self.observations = stacked(self._shown)
+        self._latest = [
+            env.reset(seed=seed)[0] for env, seed in zip(self._envs, seeds, strict=True)
+        ]
+        self.observations = stacked(self._latest)
 
     def restart(self, which: Bools) -> None:
         if self._native:
             self.observations = self._native.reset(options={"reset_mask": which})[0]
             return
         for i in np.flatnonzero(which).tolist():
-            self._shown[i] = self._envs[i].reset()[0]
-        self.observations = stacked(self._shown)
+            self._latest[i] = self._envs[i].reset()[0]
+        self.observations = stacked(self._latest)
 
     def masks(self) -> Bools | None:
         if not self.masked:
@@ -74,8 +76,8 @@ class Copies:
         results = np.zeros((3, self.count))
         each = actions.tolist() if actions.ndim == 1 else actions
         for i in range(self.count) if running is None else np.flatnonzero(running).tolist():
-            self._shown[i], *results[:, i], _ = self._envs[i].step(each[i])
-        self.observations = stacked(self._shown)
+            self._latest[i], *results[:, i], _ = self._envs[i].step(each[i])
+        self.observations = stacked(self._latest)
         return Step(results[0], results[1] > 0, results[1] + results[2] > 0)
 
     def policy(self, inputs: Inputs, mlp: Mlp, actions: ActionDecoder) -> NeuralPolicy:
@@ -96,13 +98,13 @@ class ScaledInputs:
         entries, origin = np.arange(len(low)), np.where(np.abs(low) < 1e9, low, 0)
         groups: list[Any] = [(entries, AS_IS, 0, 0, 1)]
         if len(low) <= _FEW_ENTRIES:
-            named = discrete & (high - low < _MOST_FLAGS)
-            counted, topped = ~named, ~named & (np.abs(high) < 1e9)
+            categorical = discrete & (high - low < _MAX_FLAGS)
+            numeric, bounded = ~categorical, ~categorical & (np.abs(high) < 1e9)
             groups += [
-                (entries[counted], LOGARITHM, origin[counted], 0, 1),
-                (entries[counted], FLAG, origin[counted], 0, 1),
-                (entries[topped], FLAG, high[topped], 0, 1),
-                *((k, FLAG, np.arange(low[k], high[k] + 1), 0, 1) for k in entries[named]),
+                (entries[numeric], LOGARITHM, origin[numeric], 0, 1),
+                (entries[numeric], FLAG, origin[numeric], 0, 1),
+                (entries[bounded], FLAG, high[bounded], 0, 1),
+                *((k, FLAG, np.arange(low[k], high[k] + 1), 0, 1) for k in entries[categorical]),
             ]
         self.inputs = Inputs.of(*groups)
         self._moments, self._batches = np.zeros((2, len(self.inputs.forms))), np.zeros(())
@@ -116,10 +118,10 @@ class ScaledInputs:
     def update(self, unscaled: Array) -> None:
         """Take in a batch from `inputs.unscaled`."""
         self._batches += 1
-        share, (mean, variance) = 1 / min(float(self._batches), _MEMORY), self._moments
-        away = unscaled.mean(axis=0, dtype=float) - mean
-        mean += share * away
-        variance += share * (unscaled.var(axis=0, dtype=float) - variance + (1 - share) * away**2)
+        share, (mean, variance) = 1 / min(float(self._batches), _SCALE_WINDOW), self._moments
+        delta = unscaled.mean(axis=0, dtype=float) - mean
+        mean += share * delta
+        variance += share * (unscaled.var(axis=0, dtype=float) - variance + (1 - share) * delta**2)
         deviation = np.maximum(np.sqrt(variance), 1e-4 * np.abs(mean))
         scaled = self.inputs.forms != FLAG
         self.inputs.shift[scaled] = mean[scaled]

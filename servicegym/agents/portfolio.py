@@ -10,9 +10,10 @@ from servicegym.agents.algorithms import ALGORITHMS
 from servicegym.agents.choice import settings_for
 from servicegym.agents.rounds import RoundLearner
 from servicegym.agents.settings import AutoSettings
+from servicegym.agents.simulator import RUNS
 from servicegym.agents.storage import Arrays, NeuralSpec, prefixed, under
 from servicegym.agents.task import Task
-from servicegym.agents.trials import RUNS, is_ahead, try_policy
+from servicegym.agents.trials import is_ahead, try_policy
 from servicegym.baselines.learned.kinds import policy_of
 from servicegym.common.entry_points import resolve
 
@@ -59,7 +60,7 @@ class Portfolio(AbstractContextManager["Portfolio"]):
                 learner.learn(pause)
             policy, name = learner.policy(), self._names[len(self._rewards)]
             trial = try_policy(self._task, policy, self._trial_steps, self._seed)
-            if not self._best or is_ahead(trial.rewards, self._rewards[self._kept()]):
+            if not self._best or is_ahead(trial.rewards, self._rewards[self._best_index()]):
                 self._best = policy.arrays | {"learner": np.array(name)}
             self._rewards = np.vstack([self._rewards, trial.rewards])
             self._spent = max(self.steps + trial.steps, self._ends[len(self._rewards) - 1])
@@ -85,7 +86,7 @@ class Portfolio(AbstractContextManager["Portfolio"]):
         if self._learner:
             self._learner.restore(steps - self._spent, {}, under("learner", state))
 
-    def _kept(self) -> int:
+    def _best_index(self) -> int:
         return self._names.index(str(self._best["learner"]))
 
     def _next_learner(self) -> RoundLearner | None:
@@ -96,12 +97,12 @@ class Portfolio(AbstractContextManager["Portfolio"]):
         steps = max(self._ends[done] - self._spent - self._trial_steps, 1)
         settings, log = settings_for(self._task, name, {"steps": steps}), self._log
         learner: RoundLearner = resolve(ALGORITHMS[name].learner)(
-            self._task, name, settings, self._seed, log and _Later(log, self._spent)
+            self._task, name, settings, self._seed, log and _OffsetLog(log, self._spent)
         )
         return learner
 
 
-class _Later:
+class _OffsetLog:
     """A log whose steps are counted on from those of earlier learners."""
 
     def __init__(self, log: Any, steps: int) -> None:

@@ -17,9 +17,32 @@ from servicegym.common.parameters import (
     PositiveCount,
     Share,
 )
+from servicegym.envs.catalogue import ENVS
+
+AlgorithmName = Literal[
+    "auto",
+    "model_based",
+    "actor_critic",
+    "policy_search",
+    "pathwise",
+    "tabular",
+    "ppo",
+    "maskable_ppo",
+    "a2c",
+    "dqn",
+    "sac",
+]
+
+Uses = Literal["steps", "restarts", "model"]
+"""What a learner had of the env: its steps alone; a simulator that it could also restart, in a
+chosen state or on the same random numbers; or a differentiable model."""
 
 MAX_ENVS = MAX_BATCH = 65_536
 MAX_LAYERS, MAX_WIDTH = 8, 4_096
+
+SB3_POLICIES = {name: target for env in ENVS for name, target in env.sb3_policies.items()}
+"""Beside "mlp", the only classes that settings or a saved agent can name. Each has the `algo` that
+it is for, and a classmethod `arguments_for(env)` that gives its arguments as plain data."""
 
 
 def _start_and_end(value: Any) -> Any:
@@ -28,6 +51,12 @@ def _start_and_end(value: Any) -> Any:
     if len(value) != 2:
         raise ValueError("must be one number, or [first, last]")
     return value
+
+
+def _known_policy(name: str) -> str:
+    if name != "mlp" and name not in SB3_POLICIES:
+        raise ValueError(f"must be one of {', '.join(map(repr, ['mlp', *SB3_POLICIES]))}")
+    return name
 
 
 def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
@@ -43,7 +72,7 @@ Layers = Annotated[
 ]
 AtLeastOne = Annotated[Number, Field(ge=1)]
 Envs = Annotated[PositiveCount, Field(le=MAX_ENVS)]
-PolicyName = Literal["mlp", "clinic"]
+PolicyName = Annotated[str, AfterValidator(_known_policy)]
 Activation = Literal["tanh", "relu"]
 OwnLearner = Literal["model_based", "actor_critic", "policy_search", "pathwise"]
 
@@ -106,7 +135,7 @@ class SearchSettings(LearnerSettings):
 
 
 class PathwiseSettings(LearnerSettings):
-    """See `pathwise.PathwiseLearner`."""
+    """See `Simulator.pathwise`."""
 
     steps: PositiveCount = 1_440_000
     episodes: Annotated[PositiveCount, Field(le=1_024)] = 1

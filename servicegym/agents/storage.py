@@ -16,8 +16,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from servicegym.agents.algorithms import AlgorithmName, Uses
-from servicegym.agents.settings import Activation, Layers, PolicyName
+from servicegym.agents.settings import Activation, AlgorithmName, Layers, PolicyName, Uses
 from servicegym.common.arrays import Array
 from servicegym.common.errors import TooLargeError
 from servicegym.common.files import write_bytes, write_json
@@ -55,7 +54,7 @@ class Space(Parameters):
 
 
 class NeuralSpec(Parameters):
-    """What it takes to build the network again. `policy` is a key of `network.POLICIES`."""
+    """What it takes to build a Stable-Baselines3 policy again."""
 
     policy: PolicyName
     net_arch: Layers

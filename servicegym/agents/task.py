@@ -1,10 +1,8 @@
 """The env that a user asks to train on."""
 
 import copy
-import sys
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -20,12 +18,6 @@ from servicegym.scoring.play.wrapped_env import WrappedEnv, wrapped_env_of
 from servicegym.systems.table_system import TableSystem
 
 _ADDED_BY_MAKE = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
-
-_OWN_SIMULATORS = {
-    "clinic": ("servicegym.envs.clinic", "ClinicEnv"),
-    "factory": ("servicegym.envs.factory", "ServiceFactoryEnv"),
-    "network": ("servicegym.envs.network", "NetworkEnv"),
-}
 
 
 @dataclass(frozen=True)
@@ -44,25 +36,10 @@ class Task:
         """The env in its wrappers, whose spaces are the agent's."""
         return self.wrapped.wrappers[-1] if self.wrapped.wrappers else self.env
 
-    @cached_property
-    def simulator(self) -> str:
-        """The compiled simulator that is the very same task, or else "steps".
-
-        It is "tables" for a finite system, or one of `_OWN_SIMULATORS`. A wrapper, or a subclass
-        with a `step` or `reset` of its own, rules them out.
-        """
-        env = self.env
-        for name, (module, attribute) in _OWN_SIMULATORS.items():
-            ours = getattr(sys.modules.get(module), attribute, None)
-            if (
-                ours
-                and isinstance(env, ours)
-                and _runs_our_code(self.wrapped)
-                and not self.wrapped.wrappers
-            ):
-                return name
-        discrete = isinstance(env.action_space, gym.spaces.Discrete)
-        return "tables" if discrete and not self.why_not_tabular() else "steps"
+    @property
+    def unmodified(self) -> bool:
+        """Whether it has no wrappers, and no subclass with a `step` or a `reset` of its own."""
+        return not self.wrapped.wrappers and _runs_our_code(self.wrapped)
 
     @property
     def numbered(self) -> bool:

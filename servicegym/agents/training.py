@@ -3,18 +3,18 @@
 import json
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Protocol
 
 from servicegym import __version__
 from servicegym.agents import storage
 from servicegym.agents.agent import Agent
-from servicegym.agents.algorithms import ALGORITHMS, AlgorithmName
-from servicegym.agents.choice import choose, choose_as_at_first
+from servicegym.agents.algorithms import ALGORITHMS
+from servicegym.agents.choice import choose
 from servicegym.agents.curve import Curve
 from servicegym.agents.extra import load_for
-from servicegym.agents.settings import LearnerSettings
+from servicegym.agents.settings import AlgorithmName, LearnerSettings
 from servicegym.agents.storage import AgentRecord, Arrays, NeuralSpec, TrainedOn
 from servicegym.agents.task import Task, task_of
 from servicegym.agents.trials import warn_unless_better_than_random
@@ -111,19 +111,12 @@ def plan(
     settings: Mapping[str, Any] | None,
     checkpoint: str | Path | None = None,
 ) -> tuple[str, LearnerSettings]:
-    """The algorithm and settings of a call.
-
-    A checkpoint that the same call left under the first release's defaults keeps to those.
-    """
-    chosen = choose(task, algo, steps, settings)
-    if checkpoint is None or not (Path(checkpoint) / storage.RECORD).exists():
-        return chosen
-    saved = storage.read_record(Path(checkpoint))[0]
-    with suppress(ValueError):
-        name, first = choose_as_at_first(task, algo, steps, settings)
-        if (name, plain(first.model_dump())) == (saved.algo, plain(saved.settings)):
-            return name, first
-    return chosen
+    """The algorithm and settings of a call."""
+    resumed = None
+    if checkpoint is not None and (Path(checkpoint) / storage.RECORD).exists():
+        saved = storage.read_record(Path(checkpoint))[0]
+        resumed = saved.algo, saved.settings
+    return choose(task, algo, steps, settings, resumed)
 
 
 class _Run:

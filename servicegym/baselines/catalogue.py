@@ -19,6 +19,7 @@ from servicegym.baselines.policy import (
     with_mask,
 )
 from servicegym.common.arrays import Array, Bools, Floats
+from servicegym.common.compatibility import first_baselines
 from servicegym.common.entry_points import resolve
 from servicegym.common.errors import unknown
 from servicegym.envs.base import ServiceEnv
@@ -100,7 +101,7 @@ def means_best_known(env: ServiceEnv, name: object) -> bool:
 def reserved_names(env: ServiceEnv) -> list[str]:
     """The baselines that our first release had for this env. Others give way to users' names."""
     registration = registration_of(env)
-    return [*(registration.first_baselines if registration else ()), "random"]
+    return first_baselines(registration.id if registration else None)
 
 
 def build_baseline(

@@ -6,10 +6,10 @@ from typing import Any
 
 from servicegym import agents
 from servicegym.agents.storage import RECORD
+from servicegym.common.compatibility import FIRST_POLICY_NAMES
 from servicegym.common.errors import unknown
 from servicegym.common.loading import file_of, load_module
 from servicegym.common.text import quoted
-from servicegym.envs.catalogue import FIRST_POLICY_NAMES
 
 
 def load_policy(text: str, reserved: Collection[str] = ()) -> Any:

@@ -10,9 +10,10 @@ from servicegym.benchmarking.jobs import Case, ResultRow
 from servicegym.benchmarking.plan import ALL, env_ids
 from servicegym.benchmarking.summary import Series
 from servicegym.benchmarking.sweep import Block, Sweep, read_sweep
+from servicegym.common.compatibility import first_baselines
 from servicegym.common.errors import unknown
 from servicegym.envs.catalogue import ENVS
-from servicegym.envs.registry import NAMESPACE, REGISTRY
+from servicegym.envs.registry import NAMESPACE
 
 BEST_BASELINE = "best baseline of each case"
 
@@ -93,8 +94,7 @@ def _family(env: str) -> str:
 
 def _with_baselines(block: Block) -> Block:
     """A case that lists no baselines has those of the first release."""
-    first = REGISTRY[env_ids(block.env)[0]].first_baselines
-    return block.replace(baselines=block.baselines or [*first, "random"])
+    return block.replace(baselines=block.baselines or first_baselines(env_ids(block.env)[0]))
 
 
 def points(gap: float, *, from_optimum: bool = True) -> float:

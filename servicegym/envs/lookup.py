@@ -7,12 +7,10 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+from servicegym.common.compatibility import FIRST_BASELINES
 from servicegym.common.errors import unknown
 from servicegym.common.loading import load_module
-from servicegym.envs.catalogue import FIRST_ENVS
 from servicegym.envs.registry import ENV_ARGUMENTS, NAMESPACE, REGISTRY
-
-_FIRST_IDS = {registration.id for registration in FIRST_ENVS}
 
 
 def env_id(name: str) -> str:
@@ -81,4 +79,4 @@ def _is_named(spec: EnvSpec, name: str) -> bool:
 
 def _precedence(spec: EnvSpec) -> tuple[bool, bool, int]:
     ours, version = spec.namespace == NAMESPACE, spec.version or 0
-    return spec.id in _FIRST_IDS, not ours, -version if ours else version
+    return spec.id in FIRST_BASELINES, not ours, -version if ours else version

@@ -1,4 +1,4 @@
-"""The registry: for each env id, its class, its baselines and its bound.
+"""The registry: for each env id, all that it offers to scoring and to the learners.
 
 Our envs and users' are entered alike, by `add`. Ours name their parts as "module:attribute", so
 that registering imports nothing.
@@ -7,7 +7,7 @@ that registering imports nothing.
 import inspect
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isfinite
 from numbers import Real
 from typing import Any
@@ -39,11 +39,15 @@ class Registration:
         max_episode_steps: Where episodes are cut.
         defaults: Keyword arguments for the env.
         baselines: Builders by name. Every env also has `random`.
-        bound: What gaps are measured from if there are no tables; see `register`.
+        bound: What gaps are measured from if there are no tables; see `register`. A
+            `ReferenceValue` also gives the metrics, and the compiled runs that score a policy.
         summary: One line for `servicegym list`.
+        simulator: A subclass of `agents.simulator.Simulator`: the default learners and their
+            settings, the space of policies to search, and the compiled runs that compare them.
+            Without one, learners use the env's tables or else its steps.
         agent_settings: The file in agents/defaults with its tuned settings.
-        first_baselines: The baselines that our first release had for it. Only these names are
-            reserved: a user's policy keeps its name against any baseline added since.
+        policy_kinds: Its own subclasses of `LearnedPolicy`, by the `kind` that a saved agent names.
+        sb3_policies: Its own Stable-Baselines3 policy classes, by the setting `policy`.
     """
 
     id: str
@@ -54,8 +58,10 @@ class Registration:
     baselines: Mapping[str, Builder] | str = field(default_factory=dict)
     bound: Any = None
     summary: str = ""
+    simulator: str | None = None
     agent_settings: str | None = None
-    first_baselines: tuple[str, ...] = ()
+    policy_kinds: Mapping[str, str] = field(default_factory=dict)
+    sb3_policies: Mapping[str, str] = field(default_factory=dict)
 
     def is_of(self, kind: type) -> bool:
         """Whether `kind` is the class that was registered. It imports nothing."""
@@ -156,9 +162,10 @@ def register(
     base = _first_of(list(system.__mro__), ours=True) or Registration(id, system)
     episodic = getattr(system, "episodic", True)
     add(
-        Registration(
-            id,
-            system,
+        replace(
+            base,
+            id=id,
+            source=system,
             vector_env=base.vector_env if base.is_of(system) else None,
             max_episode_steps=max_episode_steps
             or base.max_episode_steps
@@ -166,7 +173,7 @@ def register(
             defaults=plain(defaults),
             baselines={**resolve(base.baselines), **(parts.get("baselines") or {})},
             bound=parts.get("bound", base.bound),
-            agent_settings=base.agent_settings,
+            summary="",
         )
     )
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import servicegym as sg
 from servicegym import agents
 from servicegym.agents import storage
-from servicegym.agents.choice import choose
+from servicegym.agents.choice import choose, settings_for
 from servicegym.agents.table_simulator import Experience
 from servicegym.agents.task import task_of
 from servicegym.baselines.learned.mlp import ACTIVATIONS, Mlp
@@ -234,21 +234,46 @@ def test_the_default_warns_only_if_it_is_no_better_than_random():
     [
         (release, None, None, "model_based"),
         (release, None, {"rounds": 3}, "model_based"),
-        (release, 1_000, {"forgetting": 10}, "tabular"),
         (lambda: gym.make("servicegym/OverworkPool-v0"), 10**6, None, "auto"),
         (clinic, None, None, "policy_search"),
-        (clinic, None, {"learning_rate": 1e-3}, "maskable_ppo"),
+        (clinic, None, {"learning_rate": 1e-3}, "policy_search"),
+        (lambda: "Clinic-v1", None, {"learning_rate": 0.03}, "policy_search"),
         (factory, None, None, "pathwise"),
-        (factory, None, {"n_epochs": 1}, "ppo"),
         (lambda: gym.wrappers.ClipReward(factory(), -1, 1), None, None, "auto"),
         (lambda: "Reentrant", None, {"learning_rate": 0.1}, "policy_search"),
         (lambda: "CrissCross", None, None, "model_based"),
         (lambda: "StaffingLoop", None, None, "actor_critic"),
-        (lambda: "StaffingLoop", None, {"gamma": 0.5}, "ppo"),
+        (lambda: "StaffingLoop", None, {"gamma": 0.5}, "actor_critic"),
     ],
 )
+@pytest.mark.filterwarnings("error:training with")
 def test_what_is_chosen(make, steps, settings, algo):
     assert choose(task_of(make()), None, steps, settings)[0] == algo
+
+
+@pytest.mark.parametrize(
+    ("make", "settings", "algo"),
+    [
+        (release, {"forgetting": 10}, "tabular"),
+        (release, {"exploration": [0.2, 0.05]}, "tabular"),  # model_based takes one number
+        (factory, {"n_epochs": 1}, "ppo"),
+        (clinic, {"net_arch": [32, 32]}, "maskable_ppo"),
+        (lambda: "StaffingLoop", {"n_steps": 8}, "ppo"),
+    ],
+)
+def test_settings_of_the_first_default_keep_it_with_a_warning(make, settings, algo):
+    with pytest.warns(UserWarning, match=f"training with {algo}.*{next(iter(settings))}"):
+        assert choose(task_of(make()), None, None, settings)[0] == algo
+
+
+def test_a_checkpoint_keeps_the_first_default_and_its_settings():
+    task = task_of("OverworkPool")
+    with pytest.warns(UserWarning, match="training with tabular.*checkpoint"):
+        saved = "tabular", choose(task, "tabular", None, None)[1].model_dump()
+        assert choose(task, None, None, None, saved)[0] == "tabular"
+    earlier = settings_for(task, "ppo", {}, first_release=True)
+    assert choose(task, "ppo", None, None)[1].steps == 12_000_000
+    assert choose(task, "ppo", None, None, ("ppo", earlier.model_dump()))[1].steps == 5_000_000
 
 
 @pytest.mark.parametrize(

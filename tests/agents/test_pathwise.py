@@ -4,7 +4,7 @@ import pytest
 
 import servicegym as sg
 from servicegym import agents
-from servicegym.agents.pathwise import Episodes
+from servicegym.agents.families.factory import Episodes
 from servicegym.baselines.learned.factory import HiringPolicy
 from servicegym.systems.factory.description import load_factory
 

@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import servicegym as sg
 from servicegym import agents
 from servicegym.agents import storage, training
-from servicegym.agents.choice import DEFAULTS, choose, choose_as_at_first, tuned
+from servicegym.agents.choice import DEFAULTS, choose, tuned
 from servicegym.agents.task import task_of
 from tests.agents.conftest import QUICK as ALGORITHMS
 from tests.names import ENVS
@@ -75,14 +75,14 @@ def test_episodic_rewards_are_not_centred(quick):
 def test_defaults_are_valid_and_train(name):
     task = task_of(name)
     defaults = tuned(task.env)
-    first = defaults["first"]["algo"]
-    assert choose_as_at_first(task, None, None, None)[0] == first
-    for algo in defaults.keys() - {"first", "learners"}:
+    first = {"StaffingLoop": "ppo", "ServiceFactory": "ppo", "Clinic": "maskable_ppo"}.get(name)
+    for algo in defaults.keys() - {"learners"}:
         assert choose(task, algo, None, None)[1].steps == defaults[algo]["steps"]
-    small = {} if first == "tabular" else {"envs": 2, "n_steps": 4, "batch_size": 8}
+    small = {"envs": 2, "n_steps": 4, "batch_size": 8} if first else {}
     env = gym.make(f"servicegym/{name}-v0")
-    action = agents.train(env, steps=8, settings=small)(env.reset(seed=0)[0])
-    assert action in env.action_space
+    agent = agents.train(env, steps=8, settings=small)
+    assert agent.algo == (first or "auto")
+    assert agent(env.reset(seed=0)[0]) in env.action_space
 
 
 def test_every_defaults_file_names_an_env():

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 
-from servicegym.envs.catalogue import FIRST_ENVS
+from servicegym.common.compatibility import FIRST_BASELINES
 from servicegym.envs.release import DiscretionaryReleaseEnv
 
-every_env = pytest.mark.parametrize("env_id", [each.id for each in FIRST_ENVS])
+every_env = pytest.mark.parametrize("env_id", FIRST_BASELINES)
 pytestmark = pytest.mark.filterwarnings("ignore:.*out of date")
 
 

@@ -11,8 +11,8 @@ import servicegym as sg
 from servicegym import agents
 from servicegym.baselines.catalogue import baseline_names
 from servicegym.benchmarking.policies import load_policy
+from servicegym.common.compatibility import FIRST_BASELINES
 from servicegym.envs import registry
-from servicegym.envs.catalogue import FIRST_ENVS
 from servicegym.envs.lookup import env_id, make
 from servicegym.envs.pool import OverworkPoolEnv
 
@@ -157,9 +157,9 @@ def test_a_subclass_of_our_env_keeps_its_baselines():
     assert "hold" not in baseline_names(make("OverworkPool").unwrapped)
 
 
-@pytest.mark.parametrize("registration", FIRST_ENVS, ids=lambda each: each.id)
-def test_the_first_baselines_are_still_there(registration):
-    assert set(registration.first_baselines) < set(baseline_names(make(registration.id).unwrapped))
+@pytest.mark.parametrize("name", FIRST_BASELINES)
+def test_the_first_baselines_are_still_there(name):
+    assert set(FIRST_BASELINES[name]) < set(baseline_names(make(name).unwrapped))
 
 
 def test_names_keep_their_meaning():

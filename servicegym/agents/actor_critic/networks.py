@@ -91,5 +91,5 @@ def _descend(
 ) -> None:
     for batch in batches:
         tape = Tape()
-        by_outputs = gradient(network(inputs[batch], tape), batch) / len(batch)
-        adam.step(network.gradient(tape, by_outputs)[0], rate)
+        grad_outputs = gradient(network(inputs[batch], tape), batch) / len(batch)
+        adam.step(network.gradient(tape, grad_outputs)[0], rate)

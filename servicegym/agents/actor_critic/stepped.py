@@ -12,9 +12,9 @@ from servicegym.agents.task import Task
 from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 
-_LEAST_ROLLOUT, _LONGEST_ROLLOUT = 16, 512  # steps of each copy
+_MIN_ROLLOUT, _MAX_ROLLOUT = 16, 512  # steps of each copy
 _CLIP = 0.2
-_FIRST_LOG_SPREAD = -0.7  # of a continuous action, which spans 2
+_INITIAL_LOG_STD = -0.7  # of a continuous action, which spans 2
 
 
 class _Rollout(NamedTuple):
@@ -23,7 +23,7 @@ class _Rollout(NamedTuple):
     unscaled: Array  # the inputs, with a last row for where the rollout stopped
     masks: Bools | None
     chosen: Array  # each part's choice, or continuous outputs
-    log_chances: Floats
+    log_probs: Floats
     rewards: Floats
     ended: Bools
     last_values: Floats  # where an episode ended: 0 if it terminated, and else the critic's
@@ -43,11 +43,11 @@ class SteppedActorCritic(ActorCritic):
         self._scaled = ScaledInputs(self._copies.observation_space)
         self._inputs, actions = self._scaled.inputs, ActionDecoder.of(self._copies.action_space)
         super().__init__(len(self._inputs.forms), actions, settings, seed, log)
-        self._spreads = Adam(np.full(actions.outputs, _FIRST_LOG_SPREAD))  # their logarithms
+        self._log_std = Adam(np.full(actions.outputs, _INITIAL_LOG_STD))
         self._average = np.zeros(())
         self.state_dict |= (
             self._scaled.state_dict
-            | self._spreads.state_dict("spreads")
+            | self._log_std.state_dict("spreads")
             | {"average": self._average}
         )
 
@@ -59,7 +59,7 @@ class SteppedActorCritic(ActorCritic):
         if not self._running:  # a restored training begins new episodes
             self._copies.reset(seeds_from(generator, count))
             self._running = True
-        length = np.clip(self._total // (settings.rounds * count), _LEAST_ROLLOUT, _LONGEST_ROLLOUT)
+        length = np.clip(self._total // (settings.rounds * count), _MIN_ROLLOUT, _MAX_ROLLOUT)
         length = min(int(length), -(-(self._total - self.steps) // count))
         rollout, steps = self._roll_out(length, generator), length * count
         unscaled = rollout.unscaled.reshape(steps + count, -1)
@@ -79,7 +79,7 @@ class SteppedActorCritic(ActorCritic):
                 )
             else:
                 noise = generator.normal(size=outputs.shape)
-                chosen = outputs + np.exp(self._spreads.weights) * noise
+                chosen = outputs + np.exp(self._log_std.weights) * noise
             step, last_values = copies.step(self._actions.for_env(chosen)), np.zeros(copies.count)
             if step.ended.any():
                 cut = step.ended & ~step.terminated
@@ -91,9 +91,9 @@ class SteppedActorCritic(ActorCritic):
             np.array(each) for each in zip(*rows, strict=True)
         )
         masks = _flat(masks) if copies.masked else None
-        log_chances = self._likelihood(_flat(outputs), masks, _flat(chosen))[0]
+        log_probs = self._likelihood(_flat(outputs), masks, _flat(chosen))[0]
         unscaled = np.concatenate([unscaled, self._inputs.unscaled(copies.observations)[None]])
-        return _Rollout(unscaled, masks, _flat(chosen), log_chances, *rest)
+        return _Rollout(unscaled, masks, _flat(chosen), log_probs, *rest)
 
     def _learn_from(self, rollout: _Rollout, inputs: Array, generator: np.random.Generator) -> None:
         settings = self._settings
@@ -105,21 +105,27 @@ class SteppedActorCritic(ActorCritic):
         batches = order[: settings.updates * size].reshape(-1, size)
         self._fit_critic(inputs, values[:-1].ravel() + advantages, batches)
         advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-12)
-        bonus = annealed(settings.ent_coef, self.share_done)
+        ent_coef = annealed(settings.ent_coef, self.share_done)
 
         def gradient(outputs: Array, batch: Ints) -> Array:
             masks = None if rollout.masks is None else rollout.masks[batch]
-            logs, slopes, entropy_slopes = self._likelihood(outputs, masks, rollout.chosen[batch])
-            ratios, own = (
-                np.exp(np.minimum(logs - rollout.log_chances[batch], 5)),
+            logp, grad_log_prob, grad_entropy = self._likelihood(
+                outputs, masks, rollout.chosen[batch]
+            )
+            ratios, batch_advantages = (
+                np.exp(np.minimum(logp - rollout.log_probs[batch], 5)),
                 advantages[batch],
             )
-            pull = (ratios * own * (np.sign(own) * (ratios - 1) < _CLIP))[:, None]
+            surrogate = (
+                ratios * batch_advantages * (np.sign(batch_advantages) * (ratios - 1) < _CLIP)
+            )[:, None]
             if not self._actions.discrete:
-                by_spreads = pull * (1 - (slopes * np.exp(self._spreads.weights)) ** 2)
+                grad_log_std = surrogate * (
+                    1 - (grad_log_prob * np.exp(self._log_std.weights)) ** 2
+                )
                 rate = annealed(settings.learning_rate, self.share_done)
-                self._spreads.step(by_spreads.mean(axis=0), rate)
-            return np.asarray(-pull * slopes - bonus * entropy_slopes)
+                self._log_std.step(grad_log_std.mean(axis=0), rate)
+            return np.asarray(-surrogate * grad_log_prob - ent_coef * grad_entropy)
 
         self._fit_actor(inputs, batches, gradient)
 
@@ -128,27 +134,27 @@ class SteppedActorCritic(ActorCritic):
         settings = self._settings
         if not self._episodic:
             self._average += max(1 / self.rounds, 0.2) * (rollout.rewards.mean() - self._average)
-        following = np.where(rollout.ended, rollout.last_values, values[1:])
-        advantages = rollout.rewards - self._average + settings.gamma * following - values[:-1]
-        fading = settings.gamma * settings.gae_lambda * ~rollout.ended
+        next_values = np.where(rollout.ended, rollout.last_values, values[1:])
+        advantages = rollout.rewards - self._average + settings.gamma * next_values - values[:-1]
+        decay = settings.gamma * settings.gae_lambda * ~rollout.ended
         for t in reversed(range(len(advantages) - 1)):
-            advantages[t] += fading[t] * advantages[t + 1]
+            advantages[t] += decay[t] * advantages[t + 1]
         return np.asarray(advantages)
 
     def _likelihood(
         self, outputs: Array, masks: Bools | None, chosen: Array
     ) -> tuple[Floats, Array, Array | float]:
-        """The log chance of each choice, its slopes by the outputs, and the entropy's slopes."""
+        """Each choice's log probability, and the gradients of that and of the entropy."""
         if not self._actions.discrete:
-            spreads = np.exp(self._spreads.weights)
-            noise = (chosen - outputs) / spreads
-            return -(noise**2 / 2 + self._spreads.weights).sum(axis=1), noise / spreads, 0.0
-        logs = self._log_chances(outputs, masks)
-        chances = np.exp(logs)
-        cells = np.arange(len(logs))[:, None], self._actions.firsts + chosen
-        slopes, terms = -chances, chances * logs
-        slopes[cells] += 1
-        return logs[cells].sum(axis=1), slopes, chances * self._by_part(np.add, terms) - terms
+            std = np.exp(self._log_std.weights)
+            noise = (chosen - outputs) / std
+            return -(noise**2 / 2 + self._log_std.weights).sum(axis=1), noise / std, 0.0
+        logp = self._log_chances(outputs, masks)
+        probs = np.exp(logp)
+        cells = np.arange(len(logp))[:, None], self._actions.firsts + chosen
+        grad_log_prob, terms = -probs, probs * logp
+        grad_log_prob[cells] += 1
+        return logp[cells].sum(axis=1), grad_log_prob, probs * self._by_part(np.add, terms) - terms
 
 
 def _flat(array: Array) -> Array:

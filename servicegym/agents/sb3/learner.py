@@ -153,8 +153,8 @@ class Sb3Learner:
             state |= _arrays({"log_ent_coef": self.model.log_ent_coef})
         if isinstance(self._settings, OffPolicySettings):
             replay = self.model.replay_buffer
-            kept = {name: getattr(replay, name)[: replay.size()] for name in _REPLAYED}
-            state |= prefixed("replay", kept | {"position": replay.pos})
+            buffers = {name: getattr(replay, name)[: replay.size()] for name in _REPLAYED}
+            state |= prefixed("replay", buffers | {"position": replay.pos})
         return state
 
     def restore(self, steps: int, weights: Arrays, state: Arrays) -> None:
@@ -246,11 +246,11 @@ class _BetweenRollouts(BaseCallback):
 
 def _check_memory(settings: Sb3Settings, description: NeuralSpec) -> None:
     if isinstance(settings, OffPolicySettings):
-        held, name = 2 * settings.buffer_size, "buffer_size"
+        count, name = 2 * settings.buffer_size, "buffer_size"
     else:
         assert isinstance(settings, OnPolicySettings)
-        held, name = settings.envs * settings.n_steps, "envs or n_steps"
-    size = 4 * held * int(np.prod(description.observations.shape))
+        count, name = settings.envs * settings.n_steps, "envs or n_steps"
+    size = 4 * count * int(np.prod(description.observations.shape))
     if size > MAX_BUFFER_BYTES:
         raise TooLargeError(
             f"the training would hold {size / 2**30:,.1f} GiB of observations, and the limit is "

@@ -7,18 +7,15 @@ import numpy as np
 import torch
 
 from servicegym.agents.algorithms import ALGORITHMS
+from servicegym.agents.settings import SB3_POLICIES
 from servicegym.agents.storage import AgentRecord, Arrays, NeuralSpec, Space, under
 from servicegym.common.arrays import Array
 from servicegym.common.entry_points import resolve
 from servicegym.envs.base import ServiceEnv, action_sizes
-from servicegym.envs.clinic import ClinicEnv
+from servicegym.envs.catalogue import ENVS
 from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.registry import registration_of
 from servicegym.scoring.play.sb3 import ModelPolicy
-
-POLICIES = {"clinic": ("servicegym.agents.clinic.network:ClinicPolicy", "maskable_ppo", ClinicEnv)}
-"""Beside "mlp", the only classes that settings or a saved agent can name, each with the algorithm
-and the env that it is for. Its classmethod `arguments_for(env)` gives what its constructor needs
-to know of the env, as plain numbers and lists."""
 
 CLIP, EPSILON = 10.0, 1e-8  # of scaled observations, as in VecNormalize
 
@@ -32,20 +29,20 @@ def sb3_class(algo: str) -> Any:
 def policy_class(algo: str, policy: str) -> Any:
     if policy == "mlp":
         return sb3_class(algo).policy_aliases["MlpPolicy"]
-    entry, needs, _ = POLICIES[policy]
-    if algo != needs:
-        raise ValueError(f"policy={policy!r} is for {needs}, not {algo}")
-    return resolve(entry)
+    kind = resolve(SB3_POLICIES[policy])
+    if algo != kind.algo:
+        raise ValueError(f"policy={policy!r} is for {kind.algo}, not {algo}")
+    return kind
 
 
 def arguments_for(policy: str, env: ServiceEnv) -> dict[str, Any]:
     if policy == "mlp":
         return {}
-    entry, _, needs = POLICIES[policy]
-    if not isinstance(env, needs):
-        raise ValueError(f"policy={policy!r} is for {needs.__name__.removesuffix('Env')} only")
-    build: Any = resolve(entry)
-    return dict(build.arguments_for(env))
+    registration = registration_of(env)
+    if not (registration and policy in registration.sb3_policies):
+        owner = next(gym.spec(each.id).name for each in ENVS if policy in each.sb3_policies)
+        raise ValueError(f"policy={policy!r} is for {owner} only")
+    return dict(resolve(SB3_POLICIES[policy]).arguments_for(env))
 
 
 def policy_kwargs(network: NeuralSpec) -> dict[str, Any]:

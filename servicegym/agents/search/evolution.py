@@ -41,7 +41,7 @@ class PolicySpace(ABC):
     def policy(self, weights: Floats) -> LearnedPolicy: ...
 
     def check(self) -> None:  # noqa: B027
-        """Raise ValueError if compiled code could not rely on the restored arrays in `state_dict`."""
+        """Raise ValueError if compiled code could not rely on the restored `state_dict`."""
 
 
 class PolicySearch(RoundLearner):
@@ -72,17 +72,17 @@ class PolicySearch(RoundLearner):
     def _learn_round(self, generator: np.random.Generator) -> tuple[int, float]:
         settings, weights, done = self._settings, self._adam.weights, self.share_done
         draws = generator.normal(size=(settings.pairs, len(weights)))
-        moves = annealed(settings.sigma, done) * draws
+        perturbations = annealed(settings.sigma, done) * draws
         budget = min(-(-self._total // settings.rounds), self._total - self.steps)
-        each = max(-(-budget // (2 * settings.pairs)), self._space.shortest_run)
-        candidates = np.stack([weights + moves, weights - moves], axis=1)
-        rewards, steps = self._space.simulate(candidates, each, generator)
+        run_steps = max(-(-budget // (2 * settings.pairs)), self._space.shortest_run)
+        candidates = np.stack([weights + perturbations, weights - perturbations], axis=1)
+        rewards, steps = self._space.simulate(candidates, run_steps, generator)
         differences = rewards[:, 0] - rewards[:, 1]
         rate = annealed(settings.learning_rate, done)
         weights -= min(settings.weight_decay * rate, 1) * (weights - self._space.start)
         if differences.any():  # which includes NaN, for Adam to refuse
-            usual = np.median(np.abs(differences[differences != 0]))
-            gradient = (differences / usual).clip(-_CLIP, _CLIP) @ draws / settings.pairs
+            median = np.median(np.abs(differences[differences != 0]))
+            gradient = (differences / median).clip(-_CLIP, _CLIP) @ draws / settings.pairs
             self._adam.step(-gradient, rate)
         steps = max(steps, 1)
         return steps, float(rewards.sum()) / steps

@@ -24,11 +24,14 @@ class LearnedPolicy(BatchPolicy, Baseline):
 
     Attributes:
         kind: Its name in `kinds.KINDS`, which is stored with the arrays.
+        for_one_family: Whether it is written for one family of envs, so that `misfit` alone says
+            where it can act.
         shape: That of one observation, or None if observations are no arrays.
         needs_masks: Whether `act` must be given the allowed actions.
     """
 
     kind: ClassVar[str]
+    for_one_family: ClassVar[bool] = False
     shape: tuple[int, ...] | None
     needs_masks = False
 

@@ -91,7 +91,7 @@ def scratch_for(floor: Floor) -> tuple[Array, Floats]:
 class LinearScore(LearnedPolicy):
     """A policy for the full clinic. It carries its clinic's description, as JSON."""
 
-    kind = "clinic"
+    kind, for_one_family = "clinic", True
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
         super().__init__(arrays)
@@ -106,6 +106,10 @@ class LinearScore(LearnedPolicy):
     def of(cls, clinic: Clinic, weights: Floats, overdue: float) -> "LinearScore":
         arrays: Arrays = {"clinic": np.array(clinic.model_dump_json()), "weights": weights}
         return cls(arrays | {"overdue": np.array(overdue, dtype=float)})
+
+    @property
+    def compiled(self) -> "LinearScore":
+        return self
 
     def misfit(self, env: ServiceEnv) -> str | None:
         if not isinstance(env, ClinicEnv):

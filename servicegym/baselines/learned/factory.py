@@ -24,7 +24,7 @@ class HiringPolicy(LearnedPolicy):
     back follows a timetable, `held`, by period.
     """
 
-    kind = "factory"
+    kind, for_one_family = "factory", True
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
         super().__init__(arrays)

@@ -18,7 +18,7 @@ from servicegym.systems.network.rules import Rule, actions_of, index_rule
 class LearnedIndex(LearnedPolicy):
     """Each server takes its waiting class of highest index. It carries its network, as JSON."""
 
-    kind = "index"
+    kind, for_one_family = "index", True
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
         super().__init__(arrays)

@@ -5,13 +5,12 @@ from collections.abc import Mapping
 from servicegym.baselines.learned.base import LearnedPolicy
 from servicegym.common.arrays import Array
 from servicegym.common.entry_points import resolve
+from servicegym.envs.catalogue import ENVS
 
 KINDS = {
     "table": "servicegym.baselines.learned.table:TablePolicy",
     "network": "servicegym.baselines.learned.neural:NeuralPolicy",
-    "factory": "servicegym.baselines.learned.factory:HiringPolicy",
-    "clinic": "servicegym.baselines.learned.clinic:LinearScore",
-    "index": "servicegym.baselines.learned.index:LearnedIndex",
+    **{kind: target for env in ENVS for kind, target in env.policy_kinds.items()},
 }
 
 

@@ -92,20 +92,20 @@ class Mlp:
             x = x @ self.layers[k] + self.layers[k + 1]
         return np.asarray(x + inputs @ self.direct)
 
-    def gradient(self, tape: Tape, by_outputs: Array) -> tuple[Array, Array]:
+    def gradient(self, tape: Tape, grad_outputs: Array) -> tuple[Array, Array]:
         """From a loss's gradient by the outputs, those by the weights and by the inputs."""
-        by_weights = np.empty_like(self.weights)
-        direct, *layers = self._views(by_weights)
-        by_x = by_outputs = by_outputs.astype(np.float32, copy=False)
-        np.matmul(tape[0][0].T, by_outputs, out=direct)
+        grad_weights = np.empty_like(self.weights)
+        direct, *layers = self._views(grad_weights)
+        grad_x = grad_outputs = grad_outputs.astype(np.float32, copy=False)
+        np.matmul(tape[0][0].T, grad_outputs, out=direct)
         for k in reversed(range(len(tape))):
             x, slopes = tape[k]
-            np.matmul(x.T, by_x, out=layers[2 * k])
-            by_x.sum(axis=0, out=layers[2 * k + 1][0])
-            by_x = by_x @ self.layers[2 * k].T
+            np.matmul(x.T, grad_x, out=layers[2 * k])
+            grad_x.sum(axis=0, out=layers[2 * k + 1][0])
+            grad_x = grad_x @ self.layers[2 * k].T
             if k:
-                by_x *= slopes
-        return by_weights, by_x + by_outputs @ self.direct.T
+                grad_x *= slopes
+        return grad_weights, grad_x + grad_outputs @ self.direct.T
 
     def _shapes(self) -> list[tuple[int, int]]:
         """The direct map, and then each layer's matrix and its bias."""

@@ -103,8 +103,8 @@ def learned_policy(env: ClinicEnv, seed: int, steps: int | None) -> ExplainedSco
             task.done, task.total = done, total
 
         agent = train(env, "policy_search", steps, seed, progress=advance)
-    assert isinstance(agent.learned, LinearScore)
-    policy = ExplainedScore(agent.learned.arrays)
+    assert isinstance(agent.compiled, LinearScore)
+    policy = ExplainedScore(agent.compiled.arrays)
     policy.parameters, policy.explanation = {"steps": agent.steps}, explain(policy, env, seed)
     return policy
 

@@ -85,18 +85,18 @@ def run(
 def run_back(
     tables: FactoryArrays,
     flows: Flows,
-    by: Flows,
+    grads: Flows,
     first: int,
     end: int,
     tau: float,
     crew_tau: float,
 ) -> None:
-    """The adjoint of `run`: carry the gradient `by` back from step `end` to step `first`."""
+    """The adjoint of `run`: carry the gradient `grads` back from step `end` to step `first`."""
     periods, stations = tables.demand.shape
     penalties, slopes = tables.penalties, np.empty(stations)
     for i in range(len(flows.work)):
         for t in range(end - 1, first - 1, -1):
-            period, by_done, by_left = t % periods, by.finished[i, t + 1], 0.0
+            period, grad_done, grad_left = t % periods, grads.finished[i, t + 1], 0.0
             left = 0.0
             for j in range(stations):
                 released = flows.work[i, t, j] * (1 - flows.held[period, j])
@@ -105,24 +105,26 @@ def run_back(
             if period < periods - 1:
                 if tables.due[period] > 0:
                     short = tables.due[period] - flows.finished[i, t + 1]
-                    by_done -= penalties[_DEADLINE] * rounded(short, tau)[1]
-                by.finished[i, t] = by_done
+                    grad_done -= penalties[_DEADLINE] * rounded(short, tau)[1]
+                grads.finished[i, t] = grad_done
             else:
                 excess = left - flows.finished[i, t + 1] - tables.allowance
-                by_left = penalties[_LEVEL] * rounded(excess, tau)[1]
-                by_done -= by_left
+                grad_left = penalties[_LEVEL] * rounded(excess, tau)[1]
+                grad_done -= grad_left
             for j in range(stations):
                 work = flows.work[i, t, j]
-                by_kept = by.work[i, t + 1, j] + penalties[_BACKLOG] * tables.must_clear[period, j]
-                by_output = by_done * tables.exits[j] - by_kept
+                grad_backlog = (
+                    grads.work[i, t + 1, j] + penalties[_BACKLOG] * tables.must_clear[period, j]
+                )
+                grad_output = grad_done * tables.exits[j] - grad_backlog
                 for k in range(stations):
-                    by_output += by.work[i, t + 1, k] * tables.routing[j, k]
-                by_released = by_output * (1 - slopes[j])
-                by.capacity[i, t, j] += by_output * slopes[j]
-                by.held[period, j] -= by_released * work
+                    grad_output += grads.work[i, t + 1, k] * tables.routing[j, k]
+                grad_released = grad_output * (1 - slopes[j])
+                grads.capacity[i, t, j] += grad_output * slopes[j]
+                grads.held[period, j] -= grad_released * work
                 over = penalties[_BUFFER] * rounded(work - tables.buffer[period, j], tau)[1]
-                by.work[i, t, j] = (
-                    by_left + by_kept + over + by_released * (1 - flows.held[period, j])
+                grads.work[i, t, j] = (
+                    grad_left + grad_backlog + over + grad_released * (1 - flows.held[period, j])
                 )
                 standing = flows.staff[i, t, j] - tables.seats[period, j]
-                by.staff[i, t, j] = penalties[_SEATS] * rounded(standing, crew_tau)[1]
+                grads.staff[i, t, j] = penalties[_SEATS] * rounded(standing, crew_tau)[1]

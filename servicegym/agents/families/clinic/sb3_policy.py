@@ -9,7 +9,7 @@ from gymnasium.spaces import Discrete
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from torch import Tensor, nn
 
-from servicegym.agents.clinic.features import (
+from servicegym.agents.families.clinic.features import (
     CUSTOMER_FEATURES,
     DAY_FEATURES,
     STATION_FEATURES,
@@ -24,6 +24,8 @@ _FIRST_SCORE = 2.0  # a pass scores 0, so at first it is tried about one time in
 
 class ClinicPolicy(MaskableActorCriticPolicy):
     """Takes observations and rewards as the env gives them, unscaled."""
+
+    algo = "maskable_ppo"
 
     def __init__(self, *args: Any, scales: Mapping[str, Any], **kwargs: Any) -> None:
         self._scales = scales

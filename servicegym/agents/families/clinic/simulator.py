@@ -1,9 +1,12 @@
 """Linear scores for the clinic, compared on whole days in compiled code."""
 
+from typing import Any
+
 import numpy as np
 
 from servicegym.agents.search.evolution import PolicySpace
 from servicegym.agents.settings import SearchSettings
+from servicegym.agents.simulator import Simulator
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.clinic import (
     LinearScore,
@@ -57,6 +60,24 @@ class ClinicSpace(PolicySpace):
         streams, scratch = new_streams(generator, len(candidates)), scratch_for(self._floor)
         taken = _play(self._floor, self._demand, scores, streams, steps, *scratch, rewards)
         return rewards, taken
+
+
+class ClinicSimulator(Simulator):
+    policy_space = ClinicSpace
+
+    def learners(self) -> tuple[str, ...]:
+        return ("policy_search",)
+
+    def settings(self, algo: str) -> dict[str, Any]:
+        if algo != "policy_search":
+            return super().settings(algo)
+        return {
+            "steps": 60_000_000,
+            "rounds": 1_000,
+            "pairs": 64,
+            "sigma": (0.15, 0.07),
+            "learning_rate": (0.03, 0.0),
+        }
 
 
 def _longest_wait(floor: Floor) -> float:

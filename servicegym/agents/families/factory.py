@@ -1,4 +1,4 @@
-"""Gradient descent through the dynamics, where those are fluid: the factory's."""
+"""Gradient descent through the factory's dynamics, which are fluid."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from servicegym.agents.rounds import Adam, RoundLearner
 from servicegym.agents.settings import PathwiseSettings, annealed
+from servicegym.agents.simulator import Simulator
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.factory import HiringPolicy
 from servicegym.baselines.learned.mlp import Tape
@@ -76,17 +77,17 @@ class Episodes:
             cost += paid + run(tables, flows, start, end, *taus)
             hirings.append(hiring)
 
-        by, by_heads = Flows.zeros(tables, count), np.zeros((count, 3))
+        grads, grad_heads = Flows.zeros(tables, count), np.zeros((count, 3))
         grad_weights = np.zeros_like(policy.mlp.weights)
         for start, end, hiring in reversed(
             list(zip(self._starts, self._ends, hirings, strict=True))
         ):
-            run_back(tables, flows, by, start, end, *taus)
+            run_back(tables, flows, grads, start, end, *taus)
             if tables.start_number[start % self._periods] == self._last:
-                by_heads[:] = hiring.mix_slopes
-            grad_weights += self._hire_back(policy, by, by_heads, start, hiring)
-        run_back(tables, flows, by, 0, self._starts[0], *taus)
-        return cost / count, grad_weights / count, by.held / count
+                grad_heads[:] = hiring.mix_slopes
+            grad_weights += self._hire_back(policy, grads, grad_heads, start, hiring)
+        run_back(tables, flows, grads, 0, self._starts[0], *taus)
+        return cost / count, grad_weights / count, grads.held / count
 
     def _ahead(self, array: Floats, start: int) -> Floats:
         """A view of the steps that a tour from `start` can reach, as a row for each episode."""
@@ -122,22 +123,24 @@ class Episodes:
         return float(cost), _Hiring(tape, slopes, asked == wanted, shares, shrinking, mix_slopes)
 
     def _hire_back(
-        self, policy: HiringPolicy, by: Flows, by_heads: Floats, start: int, hiring: _Hiring
+        self, policy: HiringPolicy, grads: Flows, grad_heads: Floats, start: int, hiring: _Hiring
     ) -> Array:
-        by_capacity = self._ahead(by.capacity, start)
-        by_wanted = self._surplus * self._tables.tour_cost
-        wages = self._tables.tour_cost - by_wanted
-        by_workers = wages + by_capacity @ self._capacity.T + by_heads @ self._heads.T
+        grad_capacity = self._ahead(grads.capacity, start)
+        grad_wanted = self._surplus * self._tables.tour_cost
+        wages = self._tables.tour_cost - grad_wanted
+        grad_workers = wages + grad_capacity @ self._capacity.T + grad_heads @ self._heads.T
         if self._seated:
-            by_workers += self._ahead(by.staff, start) @ self._staff.T
-        by_workers -= (by_workers * hiring.shares).sum(axis=1, keepdims=True)
-        by_scores = (by_wanted + by_workers * hiring.shrinking * hiring.within) * hiring.slopes
-        grad_weights, by_inputs = policy.mlp.gradient(hiring.tape, by_scores)
-        by_seen = by_inputs[:, : len(policy.scale)] * policy.scale
-        by_heads += by_seen[:, :3]
-        by.finished[:, start] += by_seen[:, 3]
-        by.work[:, start] += by_seen[:, 4 : 4 + self._stations]
-        by_capacity += by_seen[:, 4 + self._stations :]
+            grad_workers += self._ahead(grads.staff, start) @ self._staff.T
+        grad_workers -= (grad_workers * hiring.shares).sum(axis=1, keepdims=True)
+        grad_scores = (
+            grad_wanted + grad_workers * hiring.shrinking * hiring.within
+        ) * hiring.slopes
+        grad_weights, grad_inputs = policy.mlp.gradient(hiring.tape, grad_scores)
+        grad_seen = grad_inputs[:, : len(policy.scale)] * policy.scale
+        grad_heads += grad_seen[:, :3]
+        grads.finished[:, start] += grad_seen[:, 3]
+        grads.work[:, start] += grad_seen[:, 4 : 4 + self._stations]
+        grad_capacity += grad_seen[:, 4 + self._stations :]
         return grad_weights
 
 
@@ -150,9 +153,7 @@ class PathwiseLearner(RoundLearner):
     true cost, and the learning rate falls along a cosine.
     """
 
-    def __init__(
-        self, task: Task, algo: str, settings: PathwiseSettings, seed: int, log: Any
-    ) -> None:
+    def __init__(self, task: Task, settings: PathwiseSettings, seed: int, log: Any) -> None:
         super().__init__(settings, seed, log)
         assert isinstance(task.env, ServiceFactoryEnv)
         self._env, self._settings = task.env, settings
@@ -174,12 +175,28 @@ class PathwiseLearner(RoundLearner):
         arrivals = np.array([arrivals_in_hindsight(self._env.tables, each) for each in streams])
         first, last = settings.smoothing
         tau = first * (last / first) ** done * task.plant.daily_work / task.plant.periods
-        cost, grad_weights, by_held = self._episodes.gradient(self._policy, arrivals, tau)
+        cost, grad_weights, grad_held = self._episodes.gradient(self._policy, arrivals, tau)
         rate = annealed(settings.learning_rate, (1 - math.cos(math.pi * done)) / 2)
         self._weights.step(grad_weights, rate)
-        self._held.step(by_held, _HOLDING_RATE * rate)
+        self._held.step(grad_held, _HOLDING_RATE * rate)
         self._policy.held.clip(0, 1, out=self._policy.held)
         return settings.episodes * task.steps, -cost / task.steps
 
     def policy(self) -> HiringPolicy:
         return HiringPolicy({name: array.copy() for name, array in self._policy.arrays.items()})
+
+
+class FactorySimulator(Simulator):
+    pathwise = PathwiseLearner
+
+    def learners(self) -> tuple[str, ...]:
+        return ("pathwise",)
+
+    def settings(self, algo: str) -> dict[str, Any]:
+        if algo != "pathwise":
+            return super().settings(algo)
+        assert isinstance(self.task.env, ServiceFactoryEnv)
+        episode = self.task.env.task
+        episodes, rounds = (16, 8_000) if episode.demand_noise else (1, 10_000)
+        rounds = min(rounds, 5_000_000 // episode.steps + 1)
+        return {"episodes": episodes, "steps": episodes * rounds * episode.steps}

@@ -1,17 +1,22 @@
 """Index rules for a queueing network, compared on long runs in compiled code."""
 
+from typing import Any
+
 import numpy as np
 
+from servicegym.agents.copies import seeds_from
 from servicegym.agents.search.evolution import PolicySpace
 from servicegym.agents.settings import SearchSettings
+from servicegym.agents.simulator import RUNS, Simulator, Trial
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.index import LearnedIndex
+from servicegym.baselines.policy import BatchPolicy
 from servicegym.common.arrays import Floats, Ints
 from servicegym.envs.network import NetworkEnv
 from servicegym.systems.network import lanes
 from servicegym.systems.network.layout import NONE, Layout
-from servicegym.systems.network.rules import BIAS, FEATURES, Rule, index_rule
-from servicegym.systems.network.simulation import mean_costs
+from servicegym.systems.network.rules import BIAS, FEATURES, Rule, index_rule, random_rule
+from servicegym.systems.network.simulation import Runs, mean_costs, steps_to_settle
 
 _OWN_SHARE = 0.5  # the scale of a class's own weights, where it has others like it
 _FIRST_IDLING = -2.0  # below a server's lowest first index
@@ -70,6 +75,43 @@ class IndexSpace(PolicySpace):
         )
         weights[:, BIAS] += self._first
         return index_rule(self._layout, weights, self._floors + _FIRST_IDLING + floors)
+
+
+class NetworkSimulator(Simulator):
+    policy_space, short_trial = IndexSpace, 400_000
+
+    def learners(self) -> tuple[str, ...]:
+        return ("policy_search",)
+
+    def settings(self, algo: str) -> dict[str, Any]:
+        if algo != "policy_search":
+            return super().settings(algo)
+        env: Any = self.task.env
+        steps = min(2_500_000_000 + 150_000_000 * len(env.layout.classes), 6_000_000_000)
+        # Much shorter runs can favour a rule whose queues grow only later.
+        pairs, run = 16, 0.45 * steps_to_settle(env.network)
+        return {
+            "steps": steps,
+            "rounds": int(np.clip(steps / (2 * pairs * run), 200, 1_000)),
+            "pairs": pairs,
+            "sigma": (0.25, 0.12),
+            "learning_rate": (0.15, 0.0),
+            "weight_decay": 0.025,
+        }
+
+    def trial(
+        self, policy: BatchPolicy | None, steps: int, generator: np.random.Generator
+    ) -> Trial:
+        env: Any = self.task.as_learnt().env
+        runs = Runs(env.layout, seeds_from(generator, RUNS))
+        bound = policy and policy.bound_to(env, False)
+        if bound is None:
+            tally = runs.follow(random_rule(env.layout), steps)
+        elif isinstance(bound.compiled, Rule):
+            tally = runs.follow(bound.compiled, steps)
+        else:
+            tally = runs.ask(lambda jobs: bound.act(jobs, env.masks_of(jobs), generator), steps)
+        return Trial(-(tally.jobs @ env.network.costs) * env.step_length, steps * RUNS)
 
 
 def _kinds_of(layout: Layout) -> Ints:

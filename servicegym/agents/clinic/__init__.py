@@ -1,1 +1,0 @@
-"""The clinic's own policy network, and its input features."""

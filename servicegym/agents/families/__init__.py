@@ -1,0 +1,1 @@
+"""What each family of envs offers the learners. The registry names its `Simulator`."""

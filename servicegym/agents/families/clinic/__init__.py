@@ -1,0 +1,1 @@
+"""The clinic's simulator, and its own neural network for MaskablePPO."""
