@@ -11,6 +11,7 @@ import numpy as np
 from servicegym.baselines.policy import Baseline, StochasticPolicy, sample
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.common.errors import TooLargeError
+from servicegym.common.tuning import Point, local_search
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import FiniteEnv
 from servicegym.exact.mdp.policy_value import Criterion, value_of, visits
@@ -18,8 +19,6 @@ from servicegym.systems.tables import Tables
 
 DecisionRule = Callable[[Ints], Array]
 """From states, (n, variables), to actions, (n,), or to their probabilities, (n, actions)."""
-
-Point = tuple[int, ...]
 
 
 class StatePolicy(StochasticPolicy, Baseline):
@@ -72,7 +71,7 @@ def exact_value(tables: Tables, choices: Array, criterion: Criterion) -> float:
 
 class Family(NamedTuple):
     """`rule(states, **parameters)` takes each parameter as a tuple of whole numbers, one from each
-    of its `ranges`. `starts` gives groups of points for `climb`, with those numbers end to end."""
+    of its `ranges`. `starts` gives `local_search` its groups of points: those numbers in a row."""
 
     rule: Callable[..., Array]
     given: Mapping[str, Sequence[int] | None]
@@ -127,52 +126,12 @@ def _tune(env: FiniteEnv, family: Family, criterion: Criterion) -> dict[str, Poi
         return exact_value(tables, rule(tables.states, **named(point)), criterion)
 
     def search() -> Point:
-        return climb(score, starts(), [span for own in spans.values() for span in own])
+        return local_search(score, starts(), [span for own in spans.values() for span in own])
 
     return named(tables.derived(("tuned", repr(spans), criterion), search))
 
 
-def climb(
-    score: Callable[[Point], float], starts: Iterable[Iterable[Point]], spans: list[range]
-) -> Point:
-    """The best point found by pattern search, from the best of each group of `starts`.
-
-    It ends where no step of 1, in one coordinate or in two, does better.
-    """
-    scores: dict[Point, float] = {}
-
-    def clipped(point: Iterable[int]) -> Point:
-        return tuple(min(max(x, s.start), s.stop - 1) for x, s in zip(point, spans, strict=True))
-
-    def scored(point: Point) -> float:
-        if point not in scores:
-            scores[point] = score(point)
-        return scores[point]
-
-    def walk(point: Point, direction: Ints) -> Point:
-        """Go on, in steps that double, while that helps by more than rounding."""
-        while True:
-            further = clipped((point + direction).tolist())
-            if scored(further) - scored(point) <= 1e-11 * abs(scored(point)):
-                return point
-            point, direction = further, 2 * direction
-
-    def settle(point: Point, directions: list[Ints]) -> Point:
-        while True:
-            before = point
-            for direction in directions:
-                point = walk(point, direction)
-            if point == before:
-                return point
-
-    units = np.eye(len(spans), dtype=int)
-    single = [sign * unit for unit in units for sign in (1, -1)]
-    double = [a + b for a, b in itertools.combinations(single, 2) if (a + b).any()]
-    # The first coordinate moves last, so that groups which differ in it each find their own peak.
-    firsts = dict.fromkeys(max(map(clipped, group), key=scored) for group in starts)
-    peaks = dict.fromkeys(settle(first, single[2:]) for first in firsts)
-    promising = sorted(peaks, key=scored, reverse=True)[:3]
-    return max((settle(settle(p, single), single + double) for p in promising), key=scored)
+climb = local_search
 
 
 def spread(span: range, count: int) -> list[int]:

@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from servicegym.baselines.finite import Family, Point, StatePolicy, TunedPolicy
+from servicegym.baselines.finite import Family, StatePolicy, TunedPolicy
 from servicegym.baselines.policy import Baseline
 from servicegym.common.arrays import Array, Floats, Ints
 from servicegym.common.checks import whole_number
+from servicegym.common.tuning import Point
 from servicegym.envs.learning import LearningServerEnv
 from servicegym.systems.learning import LearningServer
 

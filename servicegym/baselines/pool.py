@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from servicegym.baselines.finite import Family, Point, StatePolicy, TunedPolicy, spread
+from servicegym.baselines.finite import Family, StatePolicy, TunedPolicy, spread
 from servicegym.baselines.policy import Baseline
 from servicegym.common.arrays import Ints
 from servicegym.common.checks import whole_number
+from servicegym.common.tuning import Point
 from servicegym.envs.pool import OverworkPoolEnv
 from servicegym.exact.erlang import mean_queue
 from servicegym.systems.pool import CALL_IN, HOLD, SEND_HOME, OverworkPool

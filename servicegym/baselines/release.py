@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.baselines.finite import Family, Point, StatePolicy, TunedPolicy, spread
+from servicegym.baselines.finite import Family, StatePolicy, TunedPolicy, spread
 from servicegym.baselines.policy import Baseline
 from servicegym.common.arrays import Ints
 from servicegym.common.checks import whole_number
+from servicegym.common.tuning import Point
 from servicegym.envs.release import ReleaseEnv
 from servicegym.systems.release import ReleaseSystem, TwoClassRelease
 
