@@ -12,6 +12,10 @@ class NotConvergedError(RuntimeError):
     """A solver could not certify its answer."""
 
 
+class EndlessEpisodeError(ValueError):
+    """An episode may never end, so its expected return is not defined."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is needed and is not installed."""
 
