@@ -61,12 +61,13 @@ def batched(function: Callable[..., Any], *, logits: bool = False) -> "BatchedPo
 class BatchedPolicy(BatchPolicy):
     """What `batched` returns. `stochastic` turns True once the function gives a random choice."""
 
+    users_code = True
+
     def __init__(self, function: Callable[..., Any], logits: bool) -> None:
         super().__init__(_no_masks)
         self.function, self._logits = function, logits
         self._call = with_mask(function)
         self._space: Space | None = None
-        self.stochastic = False
 
     def acting_in(self, space: Space) -> "BatchedPolicy":
         """A copy that reads the function's results as actions of this space."""

@@ -13,6 +13,7 @@ from servicegym.baselines.policy import (
     Baseline,
     BatchPolicy,
     Policy,
+    PolicyBase,
     has_memory,
     made_for,
     takes_mask,
@@ -27,15 +28,16 @@ from servicegym.envs.registry import Builder, registration_of
 from servicegym.exact.mdp.policy_value import Criterion
 
 BEST_KNOWN = "best_known"
-"""Names the policy of `scoring.best_known`, which is not counted among the baselines."""
+"""Names the policy of `scoring.evaluators.best_known`, which is not counted among the baselines."""
 
 
 class RandomPolicy(BatchPolicy, Baseline):
     """Uniform over the allowed actions."""
 
+    stochastic = True
+
     def __init__(self, env: ServiceEnv) -> None:
         super().__init__(env.masks_of)
-        self.stochastic = True
         self._space: gym.Space[Any] = env.action_space
 
     def probabilities(self, observations: Array, masks: Bools) -> Floats:
@@ -53,8 +55,10 @@ class RandomPolicy(BatchPolicy, Baseline):
         return RandomPolicy(env)
 
 
-class FunctionBaseline(Baseline):
+class FunctionBaseline(PolicyBase, Baseline):
     """A user's baseline: the function that their builder returned, with its parameters."""
+
+    users_code = True
 
     def __init__(self, env: ServiceEnv, policy: Policy, parameters: dict[str, Any]) -> None:
         self._env, self.policy, self.parameters = env, policy, parameters

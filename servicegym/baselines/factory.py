@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.baselines.policy import Baseline, BatchPolicy
+from servicegym.baselines.policy import Baseline, BatchPolicy, PolicyBase
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.checks import whole_number
 from servicegym.common.parameters import NonNegative, Parameters, Share
@@ -126,7 +126,7 @@ class ChaseDemand(BatchPolicy, Baseline):
         return float(grid[0, 0]), float(grid[0, 1])
 
 
-class RollingLp(Baseline):
+class RollingLp(PolicyBase, Baseline):
     """At each start time, solve the LP for the next `lookahead` periods, and follow it till then.
 
     It sees the present state and mean demand, and by default looks one day ahead.

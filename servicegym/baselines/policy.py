@@ -10,7 +10,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, ClassVar, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -61,7 +61,30 @@ class Baseline(ABC):
 AnyPolicy = TypeVar("AnyPolicy", bound=Policy)
 
 
-class BatchPolicy(ABC):
+class PolicyBase:
+    """What the package's own policies declare to scoring. Any other policy is a user's code.
+
+    Attributes:
+        users_code: Whether asking it runs code of the user's, which may do anything. A user's
+            subclass always counts as that, whatever it inherits.
+        stochastic: Whether it is known to draw its actions at random.
+    """
+
+    users_code: ClassVar[bool] = False
+    stochastic: bool = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if not cls.__module__.startswith("servicegym."):
+            cls.users_code = True
+
+    @property
+    def compiled(self) -> object | None:
+        """What its family's compiled loop follows in place of calling it, if anything."""
+        return None
+
+
+class BatchPolicy(PolicyBase, ABC):
     """A policy without memory. `masks_of` is the method of that name of the env it acts in."""
 
     def __init__(self, masks_of: Masker, /, **parameters: Any) -> None:
@@ -99,6 +122,8 @@ class BatchPolicy(ABC):
 class StochasticPolicy(BatchPolicy):
     """A policy over discrete actions that is defined by its probabilities."""
 
+    stochastic = True
+
     @abstractmethod
     def probabilities(self, observations: Array, masks: Bools) -> Floats: ...
 
@@ -114,10 +139,8 @@ Actor: TypeAlias = Callable[[Array, Bools | None, Ints, Bools], Array]
 marked in `starts` have just begun."""
 
 
-class RecurrentPolicy(ABC):
+class RecurrentPolicy(PolicyBase, ABC):
     """A policy with memory that can play many episodes in step."""
-
-    stochastic: bool
 
     @abstractmethod
     def begin(self, count: int, generator: np.random.Generator) -> Actor:
@@ -128,6 +151,19 @@ def made_for(env: ServiceEnv, policy: AnyPolicy) -> AnyPolicy:
     """Record on the policy what its actions mean in `env`, so that another env can refuse it."""
     vars(policy)["action_meaning"] = env.action_meaning
     return policy
+
+
+def runs_users_code(policy: object) -> bool:
+    return not isinstance(policy, PolicyBase) or policy.users_code
+
+
+def is_stochastic(policy: object) -> bool:
+    return isinstance(policy, PolicyBase) and policy.stochastic
+
+
+def compiled_form(policy: object) -> object | None:
+    """The policy's `compiled`, unless following that would bypass code of the user's."""
+    return policy.compiled if isinstance(policy, PolicyBase) and not policy.users_code else None
 
 
 def has_memory(policy: object) -> bool:

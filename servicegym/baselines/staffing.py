@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.baselines.policy import Baseline, BatchPolicy
+from servicegym.baselines.policy import Baseline, BatchPolicy, PolicyBase
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.checks import whole_number
 from servicegym.envs.staffing import StaffingLoopEnv
@@ -78,7 +78,7 @@ def _constant(system: StaffingLoop, reports: Floats, servers: int) -> Array:
     return np.full(len(reports), servers)
 
 
-class OverworkFit(Baseline):
+class OverworkFit(PolicyBase, Baseline):
     """Fit the overwork model to all the reports so far, and staff for the best expected reward.
 
     It knows the env's parameters but never the normal and recovering rates, not even fixed ones.

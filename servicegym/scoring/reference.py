@@ -4,7 +4,7 @@ import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from servicegym.common.entry_points import resolve
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.registry import registration_of
 from servicegym.scoring.results import Solution
+
+
+class RunResults(NamedTuple):
+    """What a policy's episodes gave, whether they were stepped or compiled."""
+
+    values: Floats  # of each episode
+    records: list[Any]  # for `metrics`; empty unless every episode was played to its end
+    replaced: float = 0.0  # the share of the actions that were forbidden
 
 
 class ReferenceValue(ABC):
@@ -77,7 +85,7 @@ class ReferenceValue(ABC):
 
     def shortcut(
         self, policy: Policy, seeds: Sequence[int]
-    ) -> tuple[Floats, list[Any]] | tuple[Floats, list[Any], float] | None:
+    ) -> RunResults | tuple[Floats, list[Any]] | tuple[Floats, list[Any], float] | None:
         """The values and records that stepping would give, if `policy` has a compiled path.
 
         A third item gives the share of its actions that were forbidden.
@@ -85,7 +93,15 @@ class ReferenceValue(ABC):
         return None
 
 
-class _Given(ReferenceValue):
+def compiled_runs(
+    reference: ReferenceValue, policy: Policy, seeds: Sequence[int]
+) -> RunResults | None:
+    """The result of `shortcut`, which in a user's class is a plain pair or triple."""
+    given = reference.shortcut(policy, seeds)
+    return None if given is None else RunResults(*given)
+
+
+class _RegisteredBound(ReferenceValue):
     """A bound that was registered as a number or as a function."""
 
     def __init__(self, env: Any, bound: Any) -> None:
@@ -108,4 +124,4 @@ def reference_of(env: ServiceEnv) -> ReferenceValue | None:
     bound = resolve(registration.bound) if registration else None
     if isinstance(bound, type) and issubclass(bound, ReferenceValue):
         return bound(env.unwrapped)
-    return None if bound is None else _Given(env.unwrapped, bound)
+    return None if bound is None else _RegisteredBound(env.unwrapped, bound)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from servicegym.baselines.clinic import dispatch
-from servicegym.baselines.policy import Baseline
+from servicegym.baselines.policy import Baseline, PolicyBase
 from servicegym.common.errors import unknown
 from servicegym.systems.clinic import events, view
 from servicegym.systems.clinic.description import Clinic
@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
 Scoring: TypeAlias = str | Callable[[Candidate], float]
 
 
-class DispatchRule(Baseline):
+class DispatchRule(PolicyBase, Baseline):
     """Call the eligible customer with the highest score, unless the idling rule stops them.
 
     It has memory, since without overtaking a stopped customer and a server wait for each other.
@@ -92,6 +92,10 @@ class DispatchRule(Baseline):
         """Whether the env asks just when `max_hold` ends, so that stepping matches `play`."""
         rechecks = self.max_hold / self.clinic.recheck_minutes
         return self.max_hold >= events.LONGEST_PASS or abs(rechecks - round(rechecks)) < 1e-12
+
+    @property
+    def compiled(self) -> "DispatchRule | None":
+        return self if self.holds_until_a_recheck else None
 
     def play(self, days: Iterable[Day]) -> Iterator[Floor]:
         """Run each day to its end in compiled code. Each floor is valid until the next."""

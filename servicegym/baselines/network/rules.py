@@ -17,18 +17,21 @@ from servicegym.systems.network.rules import Rule, actions_of, classic_rule
 
 
 class IndexPolicy(BatchPolicy, Baseline):
-    """Each server takes its waiting class of highest index.
-
-    Attributes:
-        network_rule: The same for compiled runs of the env that the policy is bound to. It is None
-            if that env's costs, rates or routing would change the indices.
-    """
+    """Each server takes its waiting class of highest index."""
 
     def __init__(self, env: NetworkEnv, rule: Rule, /, **parameters: Any) -> None:
         super().__init__(env.masks_of, **parameters)
         self.rule, self.network, self._layout = rule, env.network, env.layout
-        self.network_rule: Rule | None = rule
         self._env = env
+
+    @property
+    def compiled(self) -> Rule | None:
+        """None in an env whose costs, rates or routing would change the indices."""
+        same = (
+            np.array_equal(getattr(self._env.network, part), getattr(self.network, part))
+            for part in ("costs", "rates", "routing")
+        )
+        return self.rule if all(same) else None
 
     def act(
         self, observations: Array, masks: Bools | None, generator: np.random.Generator
@@ -41,13 +44,7 @@ class IndexPolicy(BatchPolicy, Baseline):
             raise ValueError("this policy is for a network with other servers, classes or idling")
         bound = IndexPolicy(env, self.rule, **self.parameters)
         bound.network, bound._layout = self.network, self._layout
-        parts = [(getattr(env.network, part), getattr(self.network, part)) for part in _IN_INDICES]
-        if not all(np.array_equal(*pair) for pair in parts):
-            bound.network_rule = None
         return bound
-
-
-_IN_INDICES = ("costs", "rates", "routing")
 
 
 def c_mu(env: NetworkEnv) -> IndexPolicy:

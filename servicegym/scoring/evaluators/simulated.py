@@ -4,15 +4,15 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from servicegym.baselines.batched import BatchedPolicy
 from servicegym.baselines.policy import (
     RecurrentPolicy,
-    StochasticPolicy,
     has_memory,
+    is_stochastic,
     made_for,
     with_mask,
 )
@@ -32,20 +32,13 @@ from servicegym.scoring.notes import warn
 from servicegym.scoring.play.policies import PreparedPolicy
 from servicegym.scoring.play.rollouts import Simulation, episode_seeds
 from servicegym.scoring.play.wrapped_env import WrappedEnv
-from servicegym.scoring.reference import ReferenceValue
+from servicegym.scoring.reference import ReferenceValue, RunResults, compiled_runs
 from servicegym.scoring.results import Score, Solution
 
 EPISODES = 100
 
-_REPEATS = 100  # of each question that a plain function meets in a deterministic env
-_EPISODES_ALIKE = 20
-
-
-class _Runs(NamedTuple):
-    values: Floats
-    records: list[Any]  # empty unless every episode was played to its end
-    replaced: float
-    average: LongRunAverage
+_REPEATS = 100  # calls of a plain function on each observation, to see if it is deterministic
+_AGREEING_EPISODES = 20  # that must agree before a wrapped env counts as deterministic
 
 
 class SimulationEvaluator(Evaluator):
@@ -87,13 +80,15 @@ class SimulationEvaluator(Evaluator):
 
     def _score(self, prepared: PreparedPolicy, simulation: Simulation) -> Score:
         method, wrapped = self.options.method, simulation.wrapped
+        average = LongRunAverage(wrapped.env.step_length)
         deterministic = self._reference and self._reference.deterministic and not self._average
         if deterministic and method != "simulation":
-            if self._steady(prepared, simulation):
+            if self._is_deterministic(prepared, simulation):
                 # Further episodes show whether the wrappers are deterministic too.
-                count = _EPISODES_ALIKE if wrapped.shapers or wrapped.parent else 2
-                runs = self._run(prepared, simulation, episode_seeds(self.options.seed, count))
-                # A network's float32 varies by batch row.
+                count = _AGREEING_EPISODES if wrapped.shapers or wrapped.parent else 2
+                seeds = episode_seeds(self.options.seed, count)
+                runs = self._run(prepared, simulation, seeds, average)
+                # A neural net's float32 varies by batch row.
                 if np.allclose(runs.values, runs.values[0], rtol=1e-7, atol=0):
                     metrics = self._metrics(runs.records[:1])
                     score = self._exact_score(simulation, float(runs.values[0]), metrics)
@@ -102,10 +97,10 @@ class SimulationEvaluator(Evaluator):
                 warn(f"the score is simulated, as {self._may_differ}")
         if method == "exact":
             raise ValueError(f"cannot score exactly: {self._may_differ}")
-        runs = self._run(prepared, simulation, self._seeds)
+        runs = self._run(prepared, simulation, self._seeds, average)
         if self._reference and runs.records and self._reference.unstable(runs.records):
             return Score(-np.inf, np.inf, 0.0, "simulation", {}, unstable=True)
-        runs.average.warn_of_drift()
+        average.warn_of_drift()
         score = self._sampled_score(simulation, runs.values, self._metrics(runs.records))
         return replace(score, replaced=runs.replaced)
 
@@ -116,29 +111,29 @@ class SimulationEvaluator(Evaluator):
             "randomness or the policy's memory"
         )
 
-    def _steady(self, prepared: PreparedPolicy, simulation: Simulation) -> bool:
+    def _is_deterministic(self, prepared: PreparedPolicy, simulation: Simulation) -> bool:
         """Whether the policy does the same whenever an episode goes the same way."""
         policy = prepared.policy
-        if isinstance(policy, StochasticPolicy) or getattr(policy, "stochastic", False):
+        if is_stochastic(policy):
             return False
         if not prepared.users_code:
             return not isinstance(policy, RecurrentPolicy)
         if has_memory(policy):
             return False
-        steady, call = True, policy if isinstance(policy, BatchedPolicy) else with_mask(policy)
+        repeatable, call = True, policy if isinstance(policy, BatchedPolicy) else with_mask(policy)
 
         def asked_again(observation: Any, mask: Any) -> Any:
-            nonlocal steady
+            nonlocal repeatable
             action = call(copy.deepcopy(observation), copy.copy(mask))
-            for _ in range(_REPEATS * steady):
+            for _ in range(_REPEATS * repeatable):
                 again = call(copy.deepcopy(observation), copy.copy(mask))
-                steady = steady and np.array_equal(again, action)
+                repeatable = repeatable and np.array_equal(again, action)
             return action
 
         with simulation.wrapped.borrowed():
             once = replace(prepared, policy=asked_again)
             list(simulation.episodes(once, self._seeds[:1], self._steps))
-        return steady and not getattr(policy, "stochastic", False)
+        return repeatable and not is_stochastic(policy)  # a batched one may have just shown it
 
     @cached_property
     def _optimum(self) -> Solution | None:
@@ -151,14 +146,19 @@ class SimulationEvaluator(Evaluator):
     def _bounds(self) -> Floats | None:
         return self._bounds_of(self._seeds)
 
-    def _run(self, prepared: PreparedPolicy, simulation: Simulation, seeds: Sequence[int]) -> _Runs:
+    def _run(
+        self,
+        prepared: PreparedPolicy,
+        simulation: Simulation,
+        seeds: Sequence[int],
+        average: LongRunAverage,
+    ) -> RunResults:
         reference, criterion, wrapped = self._reference, self.options.criterion, simulation.wrapped
-        env, average = wrapped.env, LongRunAverage(wrapped.env.step_length)
-        as_it_is = not (wrapped.shapers or wrapped.task_changer or wrapped.counts_time)
-        if reference and criterion.undiscounted_without_horizon and as_it_is:
-            compiled = reference.shortcut(prepared.policy, seeds)
-            if compiled is not None:
-                return _Runs(*compiled[:2], compiled[2] if len(compiled) > 2 else 0.0, average)
+        env = wrapped.env
+        unchanged = not (wrapped.shapers or wrapped.task_changer or wrapped.counts_time)
+        compilable = criterion.undiscounted_without_horizon and unchanged
+        if reference and compilable and (runs := compiled_runs(reference, prepared.policy, seeds)):
+            return runs
         values, records, replaced, steps = [], [], 0, 0
         simulation.begin = reference.begin if reference else None
         with wrapped.borrowed():
@@ -177,7 +177,7 @@ class SimulationEvaluator(Evaluator):
                     # A record may hold parts of the env, which the next episode changes.
                     records.append(copy.deepcopy(reference.record(episode.env.unwrapped)))
         records = records if len(records) == len(values) else []
-        return _Runs(np.array(values), records, replaced / max(steps, 1), average)
+        return RunResults(np.array(values), records, replaced / max(steps, 1))
 
     def _metrics(self, records: list[Any]) -> dict[str, float]:
         """Metrics describe whole episodes, so there are none if any was cut short."""

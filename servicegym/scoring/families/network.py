@@ -3,27 +3,27 @@
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
 from servicegym.baselines.catalogue import RandomPolicy
-from servicegym.baselines.policy import BatchPolicy, Policy
+from servicegym.baselines.policy import BatchPolicy, Policy, compiled_form
 from servicegym.common.arrays import Floats, Ints
 from servicegym.envs.network import NetworkEnv
 from servicegym.exact.network import best_floor
 from servicegym.scoring.evaluators.long_run import WARM_UP, standard_error
 from servicegym.scoring.play.rollouts import policy_generator
 from servicegym.scoring.play.stale_reads import StaleReadWatch
-from servicegym.scoring.reference import ReferenceValue
+from servicegym.scoring.reference import ReferenceValue, RunResults
 from servicegym.systems.network.rules import Classic, Rule, classic_rule, random_rule
 from servicegym.systems.network.simulation import Runs, Tally, steps_to_settle
 from servicegym.systems.network.system import figures, summary
 
 MAX_DEFAULT_STEPS = 1_000_000
 
-_MAX_CARRIED_ON = 400_000_000  # ticks, over all runs, spent on a doubtful case
+_MAX_STABILITY_TICKS = 400_000_000  # ticks, over all runs, spent on a doubtful case
 
 
 class RunHalves(NamedTuple):
@@ -54,15 +54,15 @@ class NetworkReference(ReferenceValue):
     def __init__(self, env: NetworkEnv) -> None:
         super().__init__(env)
         self._network, self._layout = env.network, env.layout
-        self._enough = steps_to_settle(env.network)
-        self.steps = self._usual = min(self._enough, MAX_DEFAULT_STEPS)
+        self._settling_steps = steps_to_settle(env.network)
+        self.steps = self._default_steps = min(self._settling_steps, MAX_DEFAULT_STEPS)
 
     def bounds(self, seeds: Sequence[int]) -> Floats | None:
         floor = best_floor(self._network)
         return None if floor is None else np.full(len(seeds), -floor)
 
     def begin(self, env: NetworkEnv) -> None:
-        env.keep_tallies(_marks(self.steps))
+        env.keep_tallies(_tally_ticks(self.steps))
 
     def record(self, env: NetworkEnv) -> RunHalves | None:
         """None for a run that a wrapper cut into episodes."""
@@ -88,60 +88,64 @@ class NetworkReference(ReferenceValue):
         if not growth.exceeds(1.6):
             return False
         # Early in a run, queues grow under good policies too.
-        return self.steps >= self._enough or growth.second.mean() > 3 * self._usual_jobs + 5
+        return (
+            self.steps >= self._settling_steps
+            or growth.second.mean() > 3 * self._heuristic_jobs + 5
+        )
 
-    def shortcut(
-        self, policy: Policy, seeds: Sequence[int]
-    ) -> tuple[Floats, list[Any], float] | None:
+    def shortcut(self, policy: Policy, seeds: Sequence[int]) -> RunResults | None:
         if not isinstance(policy, BatchPolicy):
             return None
-        rule = getattr(policy, "network_rule", None)
+        rule = compiled_form(policy)
         if type(policy) is RandomPolicy:
             rule = random_rule(self._layout)
-        runs, marks, replaced = Runs(self._layout, seeds), _marks(self.steps), 0.0
+        runs, marks, replaced = Runs(self._layout, seeds), _tally_ticks(self.steps), 0.0
         if isinstance(rule, Rule):
             tallies = [runs.follow(rule, mark) for mark in marks]
         else:
-            asker = _Asker(self.env, policy, runs, seeds)
+            caller = _PolicyCaller(self.env, policy, runs, seeds)
             try:
-                tallies = [runs.ask(asker, mark) for mark in marks]
+                tallies = [runs.ask(caller, mark) for mark in marks]
             except _ReadsTheEnvError:
                 return None
-            replaced = asker.forbidden / asker.sampled
+            replaced = caller.forbidden / caller.sampled
         records = _records(tallies)
         growth = self._growth(records)
         if isinstance(rule, Rule):
             verdict = growth.exceeds(1.05, 0) and self._keeps_growing(rule, seeds)
             records = [record._replace(unstable=verdict) for record in records]
         drifting = len(seeds) >= 10 and (growth.exceeds(1, 4) or growth.exceeds(1.3, 2.5))
-        if (drifting or 100 * self.steps < self._enough) and not self.unstable(records):
+        if (drifting or 100 * self.steps < self._settling_steps) and not self.unstable(records):
             warnings.warn(
                 f"runs of {self.steps:,} steps are too short for these queues to settle, so the "
                 "cost may be too low by more than its standard error; raise steps",
                 stacklevel=2,
             )
-        return 0.0 - tallies[2].since(tallies[0]).jobs @ self._network.costs, records, replaced
+        costs = tallies[2].since(tallies[0]).jobs @ self._network.costs
+        return RunResults(0.0 - costs, records, replaced)
 
     def _keeps_growing(self, rule: Rule, seeds: Sequence[int]) -> bool:
         """Follow a compiled rule for longer and longer, until it is clear if queues settle."""
-        runs, steps = Runs(self._layout, range(seeds[0], seeds[0] + 20)), self._usual
+        runs, steps = Runs(self._layout, range(seeds[0], seeds[0] + 20)), self._default_steps
         while True:
-            growth = self._growth(_records([runs.follow(rule, mark) for mark in _marks(steps)]))
+            growth = self._growth(
+                _records([runs.follow(rule, mark) for mark in _tally_ticks(steps)])
+            )
             if not growth.exceeds(1.15, 2):
                 return False
-            if steps >= self._enough and growth.exceeds(1.8):
+            if steps >= self._settling_steps and growth.exceeds(1.8):
                 return True
-            if steps > 5 * self._enough or 100 * steps > _MAX_CARRIED_ON:
-                return growth.exceeds(1.25 if steps >= self._enough else 1.8)
+            if steps > 5 * self._settling_steps or 100 * steps > _MAX_STABILITY_TICKS:
+                return growth.exceeds(1.25 if steps >= self._settling_steps else 1.8)
             steps *= 5  # so that the new warm-up ends where the runs stand
 
     @cached_property
-    def _usual_jobs(self) -> float:
+    def _heuristic_jobs(self) -> float:
         """The jobs late in runs of this length, under the best of the classic heuristics."""
         levels = []
         for name in get_args(Classic):
             runs, rule = Runs(self._layout, range(10)), classic_rule(self._layout, name)
-            records = _records([runs.follow(rule, mark) for mark in _marks(self.steps)])
+            records = _records([runs.follow(rule, mark) for mark in _tally_ticks(self.steps)])
             levels.append(float(self._growth(records).second.mean()))
         return min(levels)
 
@@ -154,7 +158,7 @@ class _ReadsTheEnvError(Exception):
     """The policy looks beyond its arguments, so the env itself must be stepped."""
 
 
-class _Asker:
+class _PolicyCaller:
     """Asks a batch policy for `Runs.ask`, and counts its forbidden actions in the sample."""
 
     def __init__(
@@ -184,7 +188,7 @@ class _Asker:
         return actions
 
 
-def _marks(steps: int) -> tuple[int, int, int]:
+def _tally_ticks(steps: int) -> tuple[int, int, int]:
     """The ticks at which the warm-up and each half of the rest end."""
     warm = int(WARM_UP * steps)
     return warm, (warm + steps) // 2, steps

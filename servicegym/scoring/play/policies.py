@@ -9,9 +9,17 @@ import numpy as np
 
 from servicegym.baselines.actions import Space, actions_of, sample
 from servicegym.baselines.batched import BatchedPolicy
-from servicegym.baselines.catalogue import FunctionBaseline, build_baseline, means_best_known
+from servicegym.baselines.catalogue import build_baseline, means_best_known
 from servicegym.baselines.finite import StatePolicy, TunedPolicy, as_probabilities, table_policy
-from servicegym.baselines.policy import Baseline, BatchPolicy, Policy, takes_mask, with_mask
+from servicegym.baselines.policy import (
+    Baseline,
+    BatchPolicy,
+    Policy,
+    PolicyBase,
+    runs_users_code,
+    takes_mask,
+    with_mask,
+)
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import FiniteEnv
@@ -43,8 +51,7 @@ class PreparedPolicy:
     @property
     def users_code(self) -> bool:
         """Whether asking it runs a function of the user's, which may do anything."""
-        ours = type(self.policy).__module__.startswith("servicegym.")
-        return not ours or isinstance(self.policy, FunctionBaseline | BatchedPolicy)
+        return runs_users_code(self.policy)
 
     def mask(self, stack: Stack, info: dict[str, Any]) -> Bools | None:
         """The mask that it is given. A model asks `action_masks()`, whatever `info` says."""
@@ -88,7 +95,7 @@ def baseline_policy(env: ServiceEnv, policy: Any, chosen: Floats | None = None) 
     return PreparedPolicy(policy, True, chosen)
 
 
-class HorizonPolicy(Baseline):
+class HorizonPolicy(PolicyBase, Baseline):
     """The optimum over a finite horizon, which counts the steps since `reset`."""
 
     def __init__(self, env: FiniteEnv, choices: Ints) -> None:

@@ -8,14 +8,14 @@ import numpy as np
 
 from servicegym.baselines.clinic.rule import DispatchRule
 from servicegym.baselines.learned.clinic import LinearScore
-from servicegym.baselines.policy import Policy
+from servicegym.baselines.policy import Policy, compiled_form
 from servicegym.common.arrays import Floats
 from servicegym.common.progress import counted
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.clinic import ClinicEnv
 from servicegym.exact.clinic.bound import least_cost
 from servicegym.scoring.families.clinic.metrics import figures_of, flat
-from servicegym.scoring.reference import ReferenceValue
+from servicegym.scoring.reference import ReferenceValue, RunResults
 from servicegym.systems.clinic.description import Clinic, check_size
 from servicegym.systems.clinic.floor import Day, Days, Floor
 from servicegym.systems.clinic.records import DayRecord
@@ -52,21 +52,15 @@ class ClinicReference(ReferenceValue):
             metrics |= {f"{station}.{name}": value for name, value in flat(estimates).items()}
         return metrics
 
-    def shortcut(
-        self, policy: Policy, seeds: Sequence[int]
-    ) -> tuple[Floats, list[DayRecord]] | None:
+    def shortcut(self, policy: Policy, seeds: Sequence[int]) -> RunResults | None:
         check_days(self._clinic, len(seeds))
-        # An agent of ours holds its learned policy. A user's class may do anything with one.
-        if type(policy).__module__.startswith("servicegym."):
-            policy = getattr(policy, "learned", policy)
-        rule = type(policy) is DispatchRule and policy.holds_until_a_recheck
-        if not (rule or type(policy) is LinearScore):
+        rule = compiled_form(policy)
+        if not isinstance(rule, DispatchRule | LinearScore):
             return None
-        assert isinstance(policy, DispatchRule | LinearScore)
-        if policy.clinic != self._clinic or policy.clinic.names != self._clinic.names:
+        if rule.clinic != self._clinic or rule.clinic.names != self._clinic.names:
             return None
-        records = records_of(policy, map(self._demand.day, counted("simulating", seeds, "days")))
-        return np.array([record.reward for record in records]), records
+        records = records_of(rule, map(self._demand.day, counted("simulating", seeds, "days")))
+        return RunResults(np.array([record.reward for record in records]), records)
 
 
 class DayPolicy(Protocol):
