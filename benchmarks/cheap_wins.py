@@ -14,9 +14,9 @@ from servicegym.benchmarking.suites import load_suite
 from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.lookup import make
 from servicegym.exact.mdp.policy_value import Criterion
-from servicegym.scoring.api import evaluator_of
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
+from servicegym.scoring.scorer import Scorer
 
 NOT_CHEAP = ("overwork_fit", "rolling_lp", "cyclic_plan", "_idling", "_overtaking")
 """These fit a model, solve an LP or tune a threshold for each station. Other baselines are cheap,
@@ -62,11 +62,11 @@ def one_line_rules(env: Any) -> dict[str, Any]:
 def attempt(case: Case, baselines: Sequence[str], episodes: int | None) -> Trial:
     env = make(case.env, case.parameters)
     options = EvaluationOptions(Criterion(), episodes=episodes, seed=7, gaps=False)
-    evaluator = evaluator_of(wrapped_env_of(env), options)
+    scorer = Scorer(wrapped_env_of(env), options)
     policies: dict[str, Any] = {name: name for name in baselines if not name.endswith(NOT_CHEAP)}
     policies |= one_line_rules(env)
     scores = {
-        name: evaluator.play(evaluator.prepare(policy))[0]
+        name: scorer.evaluator.play(scorer.prepare(policy))[0]
         for name, policy in {"best": "best_known", **policies}.items()
     }
     return Trial(env, scores.pop("best"), scores)

@@ -30,10 +30,10 @@ from servicegym.common.loading import describe_error, file_of
 from servicegym.common.text import printable
 from servicegym.envs.lookup import make
 from servicegym.exact.mdp.policy_value import Criterion
-from servicegym.scoring.api import evaluator_of, own_score
-from servicegym.scoring.evaluators.best_known import best_known, best_known_runs
-from servicegym.scoring.evaluators.evaluator import EvaluationOptions, Evaluator
+from servicegym.scoring.evaluators.best_known import best_known
+from servicegym.scoring.evaluators.evaluator import EvaluationOptions
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
+from servicegym.scoring.scorer import Scorer
 
 _LONGEST_ERROR = 2_000
 
@@ -58,17 +58,15 @@ def run_job(job: Job) -> Outcome:
 def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
     case = job.case
     files_named = digest_of_files(case)
-    evaluator = _evaluator(
-        case.env, json.dumps(case.parameters), files_named, job.episodes, job.seed
-    )
-    wrapped = evaluator.wrapped
+    scorer = _scorer(case.env, json.dumps(case.parameters), files_named, job.episodes, job.seed)
+    evaluator, wrapped = scorer.evaluator, scorer.evaluator.wrapped
     results: dict[str, Any] = {}
     if evaluator.solvable:
         results["gap_from"] = "optimum" if evaluator.solve().kind == "exact" else "bound"
         results["best_known"] = OPTIMUM if results["gap_from"] == "optimum" else None
     files: dict[str, bytes] = {}
     if job.kind == "optimum":
-        return results | asdict(own_score(evaluator, evaluator.solve())), files
+        return results | asdict(scorer.score_solution(evaluator.solve())), files
     if job.kind == "trained":
         trained = training.train(job)
         policy, files = trained.policy, trained.files
@@ -81,8 +79,8 @@ def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
         results["policy_parameters"] = getattr(policy, "parameters", {})
     else:
         policy = load_policy(job.policy)
-    results |= asdict(evaluator.score(evaluator.prepare(policy)))
-    if results.get("gap_from") != "optimum" and (runs := best_known_runs(evaluator)):
+    results |= asdict(scorer.score(scorer.prepare(policy)))
+    if results.get("gap_from") != "optimum" and (runs := scorer.best_known_runs):
         results["best_known"] = runs.name
     if job.draws and results["method"] == "exact":
         results["worst_states"], pictures = _draw(wrapped.env, job.policy, policy)
@@ -91,11 +89,11 @@ def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
 
 
 @functools.lru_cache(maxsize=4)
-def _evaluator(env: str, parameters: str, files: str, episodes: int | None, seed: int) -> Evaluator:
-    """Jobs on the same episodes share an evaluator, and so its optimum or bounds."""
+def _scorer(env: str, parameters: str, files: str, episodes: int | None, seed: int) -> Scorer:
+    """Jobs on the same episodes share a scorer, and so its optimum or bounds."""
     wrapped = wrapped_env_of(make(env, json.loads(parameters)))
     require_tables(wrapped.env)
-    return evaluator_of(wrapped, EvaluationOptions(Criterion(), episodes=episodes, seed=seed))
+    return Scorer(wrapped, EvaluationOptions(Criterion(), episodes=episodes, seed=seed))
 
 
 def _draw(env: Any, name: str, policy: Any) -> tuple[list[str], dict[str, bytes]]:

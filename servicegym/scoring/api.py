@@ -12,13 +12,14 @@ from servicegym.baselines.catalogue import (
 from servicegym.baselines.policy import Baseline, made_for
 from servicegym.common.errors import TooLargeError
 from servicegym.exact.mdp.policy_value import Criterion
-from servicegym.scoring.evaluators.evaluator import EvaluationOptions, Evaluator
+from servicegym.scoring.evaluators.best_known import best_known
+from servicegym.scoring.evaluators.choice import evaluator_for
+from servicegym.scoring.evaluators.evaluator import EvaluationOptions
 from servicegym.scoring.evaluators.finite import FiniteEvaluator
-from servicegym.scoring.evaluators.simulated import SimulationEvaluator
 from servicegym.scoring.notes import warn
-from servicegym.scoring.play.policies import baseline_policy
-from servicegym.scoring.play.wrapped_env import NoBaselinesError, WrappedEnv, wrapped_env_of
+from servicegym.scoring.play.wrapped_env import NoBaselinesError, wrapped_env_of
 from servicegym.scoring.results import Comparison, Score, Solution
+from servicegym.scoring.scorer import Scorer
 
 
 def solve(
@@ -56,7 +57,7 @@ def solve(
     options = EvaluationOptions(Criterion.of(discount, horizon), episodes=episodes, seed=seed)
     wrapped.require_same_task("solve")
     if method is None:
-        return evaluator_of(wrapped, options).solve()
+        return evaluator_for(wrapped, options).solve()
     wrapped.finite_env(f"method={method!r}")
     return FiniteEvaluator(wrapped, options, method).solve()
 
@@ -102,8 +103,8 @@ def evaluate(
     """
     wrapped = wrapped_env_of(env)
     options = EvaluationOptions(Criterion.of(discount, horizon), method, episodes, steps, seed)
-    evaluator = evaluator_of(wrapped, options)
-    return evaluator.score(evaluator.prepare(policy, stochastic))
+    scorer = Scorer(wrapped, options)
+    return scorer.score(scorer.prepare(policy, stochastic))
 
 
 def compare(
@@ -144,7 +145,7 @@ def compare(
         raise ValueError('policies must be a dict by name, such as {"mine": model}')
     wrapped = wrapped_env_of(env)
     options = EvaluationOptions(Criterion.of(discount, horizon), method, episodes, steps, seed)
-    evaluator, names = evaluator_of(wrapped, options), baseline_names(wrapped.env)
+    scorer, names = Scorer(wrapped, options), baseline_names(wrapped.env)
     own, reserved = dict(policies or {}), reserved_names(wrapped.env)
     for name in own:
         if name in (*reserved, "optimum", "bound"):
@@ -159,17 +160,17 @@ def compare(
         names = []
     baselines = {f"{name} (baseline)" if name in own else name: name for name in names}
     scores, parameters = {}, {}
-    best = evaluator.solve() if evaluator.solvable else None
+    best = scorer.evaluator.solve() if scorer.evaluator.solvable else None
     if best is not None:
-        scores["optimum" if best.kind == "exact" else "bound"] = own_score(evaluator, best)
+        scores["optimum" if best.kind == "exact" else "bound"] = scorer.score_solution(best)
     for name, policy in (baselines | own).items():
         try:
-            prepared = evaluator.prepare(policy, stochastic)
+            prepared = scorer.prepare(policy, stochastic)
         except TooLargeError:
             if name in own:
                 raise
             continue  # a baseline that cannot be tuned without tables
-        scores[name] = evaluator.score(prepared)
+        scores[name] = scorer.score(prepared)
         parameters[name] = dict(getattr(prepared.policy, "parameters", {})) if prepared.raw else {}
     return Comparison(scores, best, parameters)
 
@@ -196,19 +197,7 @@ def baseline(env: Any, name: str, **parameters: Any) -> Baseline:
         return build_baseline(wrapped.env, name, **parameters)
     if parameters:
         raise ValueError(f"{name} takes no parameters, but got {', '.join(parameters)}")
-    from servicegym.scoring.evaluators.best_known import best_known
-
     return made_for(wrapped.env, best_known(wrapped).policy)
 
 
-def evaluator_of(wrapped: WrappedEnv, options: EvaluationOptions) -> Evaluator:
-    kind = FiniteEvaluator if wrapped.finite else SimulationEvaluator
-    return kind(wrapped, options)
-
-
-def own_score(evaluator: Evaluator, best: Solution) -> Score:
-    """The optimum or the bound, as a row of a table."""
-    if best.policy is None:
-        return Score(best.value, 0.0, best.stderr, "simulation" if best.stderr else "exact", {})
-    metrics = evaluator.score(baseline_policy(evaluator.wrapped.env, best.policy)).metrics
-    return Score(best.value, 0.0, 0.0, "exact", metrics, gap_from_best=0.0)
+evaluator_of = Scorer

@@ -13,10 +13,10 @@ from servicegym.exact.mdp.bellman import row_residuals
 from servicegym.exact.mdp.optimum import optimum
 from servicegym.exact.mdp.policy_value import Criterion, visits
 from servicegym.scoring.notes import warn
-from servicegym.scoring.play.policies import prepare_policy
 from servicegym.scoring.play.tabulation import tabulate_policy
 from servicegym.scoring.play.time_limit import left_out_limit
 from servicegym.scoring.play.wrapped_env import Env, wrapped_env_of
+from servicegym.scoring.scorer import prepare_policy
 from servicegym.systems.tables import Tables
 
 if TYPE_CHECKING:

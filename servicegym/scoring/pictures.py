@@ -20,10 +20,10 @@ from servicegym.envs.finite import FiniteEnv
 from servicegym.exact.mdp.policy_value import Criterion, visits
 from servicegym.scoring.api import evaluate, solve
 from servicegym.scoring.notes import warn
-from servicegym.scoring.play.policies import prepare_policy
 from servicegym.scoring.play.tabulation import tabulate_policy
 from servicegym.scoring.play.time_limit import left_out_limit
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
+from servicegym.scoring.scorer import prepare_policy
 from servicegym.systems.tables import Tables
 
 _RARE = 1e-6  # a cell with less of the weight is drawn pale

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.baselines.finite import Point, TunableBuilder, climb, exact_value
+from servicegym.baselines.finite import TunableBuilder, exact_value
 from servicegym.baselines.policy import has_memory, with_mask
 from servicegym.common.arrays import Ints
-from servicegym.common.errors import unknown
+from servicegym.common.errors import EndlessEpisodeError, unknown
 from servicegym.common.fingerprint import fingerprint
 from servicegym.common.progress import working
+from servicegym.common.tuning import Point, local_search
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.plain import as_service_env
@@ -24,8 +25,8 @@ from servicegym.scoring.api import evaluate
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
 from servicegym.systems.actions import VALUES_ADVICE, values_of
 
-_EXHAUSTIVE = 200  # candidates, up to which all are tried
-_COARSE = 64  # candidates on the grid from which a larger search begins
+_MAX_EXHAUSTIVE = 200  # candidates, up to which all are tried
+_COARSE_GRID_SIZE = 64  # candidates on the grid from which a larger search begins
 _REFUSED = -1e300
 _SEED = 7_919_041  # of simulated candidates, so that scores are not on the episodes tuned for
 
@@ -105,7 +106,7 @@ class _Builder(TunableBuilder):
         given: dict[str, Any],
         free: dict[str, Sequence[Any]],
     ) -> dict[str, Any]:
-        value_of = _Scorer(env, criterion)
+        value_of = _PolicyValues(env, criterion)
         refusals: dict[Point, ValueError] = {}
 
         def named(point: Point) -> dict[str, Any]:
@@ -119,39 +120,38 @@ class _Builder(TunableBuilder):
                 return value_of(policy)
             except Exception as error:
                 error.add_note(f"while tuning the heuristic, at {named(point)}")
-                skipped = policy is None or "end the episode" in str(error)
-                if not (skipped and isinstance(error, ValueError)):
+                if not isinstance(error, ValueError if policy is None else EndlessEpisodeError):
                     raise
                 refusals[point] = error
                 return _REFUSED
 
         spans = [range(len(values)) for values in free.values()]
         count = prod(map(len, spans))
-        with working("tuning", count if count <= _EXHAUSTIVE else None, "candidates") as task:
-            if count <= _EXHAUSTIVE:
+        with working("tuning", count if count <= _MAX_EXHAUSTIVE else None, "candidates") as task:
+            if count <= _MAX_EXHAUSTIVE:
                 best = max(itertools.product(*spans), key=score)
             else:
-                best = climb(score, _coarse_grid(spans), spans)
+                best = local_search(score, _coarse_grid(spans), spans)
         if best in refusals:
             raise refusals[best]
         return named(best)
 
 
-class _Scorer:
+class _PolicyValues:
     """Values of policies. Once `evaluate` has found one to be a function of the state, the others
     are spared its checks, which take most of the time in a small system."""
 
     def __init__(self, env: ServiceEnv, criterion: Criterion) -> None:
-        self._env, self._criterion, self._trusted = env, criterion, False
+        self._env, self._criterion, self._scored_exactly = env, criterion, False
 
     def __call__(self, policy: Any) -> float:
         env, criterion = self._env, self._criterion
         plain = isinstance(policy, FunctionType) and not has_memory(policy)
-        if self._trusted and plain and isinstance(env, FiniteEnv):
+        if self._scored_exactly and plain and isinstance(env, FiniteEnv):
             return exact_value(env.tables, _actions_of(env, policy), criterion)
         discount = None if criterion.discount == 1 else criterion.discount
         score = evaluate(env, policy, discount=discount, horizon=criterion.horizon, seed=_SEED)
-        self._trusted = score.method == "exact"
+        self._scored_exactly = score.method == "exact"
         return score.value
 
 
@@ -176,7 +176,7 @@ def _values(name: str, span: Any) -> Sequence[Any]:
 
 def _coarse_grid(spans: list[range]) -> list[list[Point]]:
     """Points across the ranges, in up to four groups by their first coordinate."""
-    each = max(round(_COARSE ** (1 / len(spans))), 2)
+    each = max(round(_COARSE_GRID_SIZE ** (1 / len(spans))), 2)
     axes = [
         np.unique(np.linspace(0, span[-1], each).round().astype(int)).tolist() for span in spans
     ]

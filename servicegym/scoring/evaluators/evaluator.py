@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from servicegym.common.errors import unknown
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.long_run import standard_error
 from servicegym.scoring.notes import collecting, note, warn
-from servicegym.scoring.play.policies import PreparedPolicy, prepare_policy
+from servicegym.scoring.play.policies import PreparedPolicy
 from servicegym.scoring.play.rollouts import Simulation
 from servicegym.scoring.play.snapshot import locked
 from servicegym.scoring.play.time_limit import mention_the_limit
@@ -79,14 +78,6 @@ class Evaluator(ABC):
                 self.wrapped.require_same_task("solve")
             return self._solve()
 
-    def prepare(self, policy: Any, stochastic: bool = False) -> PreparedPolicy:
-        return prepare_policy(self.wrapped, policy, stochastic, self.options.criterion)
-
-    def score(self, prepared: PreparedPolicy) -> Score:
-        from servicegym.scoring.evaluators.best_known import with_gap_from_best
-
-        return with_gap_from_best(self, *self.play(prepared))
-
     def play(self, prepared: PreparedPolicy) -> tuple[Score, Simulation]:
         """The score without its gap from the best known policy, and how it came about."""
         with locked(self.wrapped.env.unwrapped), collecting() as notes:
@@ -112,7 +103,7 @@ class Evaluator(ABC):
     def _bound_solution(self, bounds: Floats | None) -> Solution:
         """The mean of the episodes' bounds."""
         if bounds is None:
-            cure = "; give one to servicegym.register as bound=" * (self._reference is None)
+            cure = "" if self._reference else "; give one to servicegym.register as bound="
             raise ValueError(f"{self.wrapped.env.name} has no known optimum or bound{cure}")
         mean = float(bounds.mean() if np.ptp(bounds) else bounds[0])
         return Solution(mean, -np.inf, mean, "bound", None, standard_error(bounds))
@@ -136,7 +127,11 @@ class Evaluator(ABC):
     ) -> Score:
         gap = None
         if best := self._best_for(simulation):
-            gap = 0.0 if best.lower <= value <= best.upper else _share(best.value - value, best)
+            gap = (
+                0.0
+                if best.lower <= value <= best.upper
+                else _relative_to_best(best.value - value, best)
+            )
         return Score(value, gap, 0.0, "exact", metrics)
 
     def _sampled_score(
@@ -146,8 +141,8 @@ class Evaluator(ABC):
         gap, gap_stderr, simulation.values = None, 0.0, values
         if best := self._best_for(simulation):
             shortfalls = self._best_by_episode(best) - values
-            gap = _share(float(shortfalls.mean()), best)
-            gap_stderr = _share(standard_error(shortfalls), best)
+            gap = _relative_to_best(float(shortfalls.mean()), best)
+            gap_stderr = _relative_to_best(standard_error(shortfalls), best)
             if best.kind == "bound" and len(values) >= 10 and gap < -5 * gap_stderr - 1e-9:
                 warn(
                     f"the policy earns more than the bound of {self.wrapped.env.name}, so that "
@@ -165,7 +160,7 @@ def discounted_sum(rewards: Floats, discount: float) -> float:
     return float(rewards.sum() if discount == 1 else rewards @ discount ** np.arange(len(rewards)))
 
 
-def _share(amount: float, best: Solution) -> float:
+def _relative_to_best(amount: float, best: Solution) -> float:
     if best.value == 0:
         return float(np.copysign(np.inf, amount)) if amount else 0.0
     return amount / abs(best.value)

@@ -12,6 +12,7 @@ from servicegym.baselines.actions import numbers_of
 from servicegym.baselines.finite import as_probabilities, table_policy
 from servicegym.baselines.policy import Policy
 from servicegym.common.arrays import Floats, Ints
+from servicegym.common.errors import EndlessEpisodeError
 from servicegym.common.progress import counted
 from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.sampler import play_tables
@@ -57,8 +58,8 @@ class FiniteEvaluator(Evaluator):
         criterion, limit = options.criterion, wrapped.episode_limit
         # By custom, a toy-text env is discounted without its time limit.
         customary = self.env.unwrapped is not self.env and criterion.discount < 1
-        self._left_out = limit if customary and not criterion.horizon else None
-        if limit and not self._left_out:
+        self._ignored_limit = limit if customary and not criterion.horizon else None
+        if limit and not self._ignored_limit:
             horizon = min(criterion.horizon or limit, limit)
             options = replace(options, criterion=replace(criterion, horizon=horizon))
         super().__init__(wrapped, options)
@@ -92,7 +93,7 @@ class FiniteEvaluator(Evaluator):
         tables, criterion = self.env.tables, self.options.criterion
         counts = visits(tables, table, criterion)
         if not callable(table) and (
-            note := left_out_limit(tables, table, criterion.discount, self._left_out)
+            note := left_out_limit(tables, table, criterion.discount, self._ignored_limit)
         ):
             warn(note)
         states, actions = np.nonzero(counts)
@@ -107,7 +108,7 @@ class FiniteEvaluator(Evaluator):
     @cached_property
     def _bounds(self) -> Floats | None:
         """A registered bound stands in for the optimum of a system too large to solve."""
-        return self._bounds_of(episode_seeds(self.options.seed, self._effort()[0]))
+        return self._bounds_of(episode_seeds(self.options.seed, self._runs_and_steps()[0]))
 
     @cached_property
     def _solution(self) -> Solution:
@@ -122,9 +123,9 @@ class FiniteEvaluator(Evaluator):
             policy = HorizonPolicy(self.env, best.policy)
         unit = time_unit(tables, criterion)
         warn_of_overflow(tables, criterion, best)
-        if self._left_out:
+        if self._ignored_limit:
             table = as_probabilities(tables.actions_of(best.policy), tables.masks.shape[1])
-            if note := left_out_limit(tables, table, criterion.discount, self._left_out):
+            if note := left_out_limit(tables, table, criterion.discount, self._ignored_limit):
                 warn(note)
         bounds = best.value / unit, best.lower / unit, best.upper / unit
         return Solution(*bounds, "exact", policy, values=state_values(tables, criterion, best))
@@ -132,7 +133,7 @@ class FiniteEvaluator(Evaluator):
     def _tabulate(
         self, prepared: PreparedPolicy, wrapped: WrappedEnv
     ) -> Floats | TimeVaryingPolicy:
-        if cause := wrapped.task_changer or wrapped.doubt:
+        if cause := wrapped.task_changer or wrapped.possible_task_changer:
             raise NotTabularError(cause)
         if not self.env.tabular and self.options.method != "exact":  # or else `tables` says why
             raise NotTabularError(f"{self.env.name} has too many states for tables")
@@ -175,31 +176,36 @@ class FiniteEvaluator(Evaluator):
         self, prepared: PreparedPolicy, simulation: Simulation, table: Floats | None
     ) -> Iterator[tuple[Path, float]]:
         """Each run, and how many of its actions were forbidden."""
-        env, (runs, steps) = self.env, self._effort()
+        env, (runs, steps) = self.env, self._runs_and_steps()
         seeds = episode_seeds(self.options.seed, runs)
         if table is None:
             simulation.log = True
             for episode in simulation.episodes(prepared, seeds, steps, self._average):
                 states, chosen = _logged(env, episode.log)
-                yield self._whole(np.array(episode.rewards), states, chosen), episode.replaced
+                yield (
+                    self._checked_path(np.array(episode.rewards), states, chosen),
+                    episode.replaced,
+                )
             return
         for seed in counted("simulating", seeds, "episodes"):
             generators = np.random.default_rng(seed), policy_generator([seed])
             moves, rewards = play_tables(env.tables, table, *generators, steps)
             states, chosen = np.divmod(moves, table.shape[1])
             forbidden = float((~env.tables.masks[states, chosen]).sum())
-            yield self._whole(rewards, env.tables.states[states], chosen), forbidden
+            yield self._checked_path(rewards, env.tables.states[states], chosen), forbidden
 
-    def _whole(self, rewards: Floats, states: Ints, actions: Ints) -> Path:
+    def _checked_path(self, rewards: Floats, states: Ints, actions: Ints) -> Path:
         if (
             self.env.episodic
             and self.options.criterion.undiscounted_without_horizon
             and len(rewards) >= LONGEST_EPISODE
         ):
-            raise ValueError(f"the policy did not end the episode in {LONGEST_EPISODE:,} steps")
+            raise EndlessEpisodeError(
+                f"the policy did not end the episode in {LONGEST_EPISODE:,} steps"
+            )
         return rewards, states, actions
 
-    def _effort(self) -> tuple[int, int]:
+    def _runs_and_steps(self) -> tuple[int, int]:
         """How many runs, and at most how many steps in each."""
         options, criterion = self.options, self.options.criterion
         run_length = STEPS if self.env.tabular else STEPS_WITHOUT_TABLES

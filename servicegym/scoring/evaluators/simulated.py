@@ -85,7 +85,7 @@ class SimulationEvaluator(Evaluator):
         if deterministic and method != "simulation":
             if self._is_deterministic(prepared, simulation):
                 # Further episodes show whether the wrappers are deterministic too.
-                count = _AGREEING_EPISODES if wrapped.shapers or wrapped.parent else 2
+                count = _AGREEING_EPISODES if wrapped.shaping_wrappers or wrapped.parent else 2
                 seeds = episode_seeds(self.options.seed, count)
                 runs = self._run(prepared, simulation, seeds, average)
                 # A neural net's float32 varies by batch row.
@@ -155,7 +155,7 @@ class SimulationEvaluator(Evaluator):
     ) -> RunResults:
         reference, criterion, wrapped = self._reference, self.options.criterion, simulation.wrapped
         env = wrapped.env
-        unchanged = not (wrapped.shapers or wrapped.task_changer or wrapped.counts_time)
+        unchanged = not (wrapped.shaping_wrappers or wrapped.task_changer or wrapped.counts_time)
         compilable = criterion.undiscounted_without_horizon and unchanged
         if reference and compilable and (runs := compiled_runs(reference, prepared.policy, seeds)):
             return runs

@@ -16,25 +16,31 @@ def _of(package: str, *names: str) -> set[tuple[str, str]]:
     return {(package, name) for name in names}
 
 
-RECORDERS = (
+OUTPUT_ONLY = (
     _of("gymnasium", "HumanRendering", "PassiveEnvChecker", "RecordVideo", "RenderCollection")
     | _of("minari", "DataCollector")
     | _of("stable_baselines3", "Monitor")
 )
 """They change nothing, and write what they see to files or the screen, so scoring skips them."""
 
-WATCHERS = _of("gymnasium", "OrderEnforcing", "RecordEpisodeStatistics") | _of(
+INFO_ONLY = _of("gymnasium", "OrderEnforcing", "RecordEpisodeStatistics") | _of(
     "servicegym", "RegretInfo"
 )
 """They change nothing but `info`."""
 
-RECODERS = _of("gymnasium", "ArrayConversion", "ClipAction", "NumpyToTorch", "RescaleAction")
+ACTION_TRANSFORMS = _of(
+    "gymnasium", "ArrayConversion", "ClipAction", "NumpyToTorch", "RescaleAction"
+)
 """They write the same actions in another way, and every action can still be taken."""
 
-REMEMBERERS = _of("gymnasium", "DelayObservation", "FrameStackObservation", "NormalizeObservation")
+STATEFUL_OBSERVATIONS = _of(
+    "gymnasium", "DelayObservation", "FrameStackObservation", "NormalizeObservation"
+)
 """They show something of past observations, and take no account of the time."""
 
-CLOCKS = _of("gymnasium", "TimeAwareObservation") | _of("sb3_contrib", "TimeFeatureWrapper")
+TIME_OBSERVATIONS = _of("gymnasium", "TimeAwareObservation") | _of(
+    "sb3_contrib", "TimeFeatureWrapper"
+)
 """They add the time to the observation."""
 
 REWARD_SCALERS = _of("gymnasium", "NormalizeReward")

@@ -1,7 +1,7 @@
 """Turning a name, a table, a function, an agent or a model into a policy that can be scored."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from servicegym.baselines.actions import Space, actions_of, sample
 from servicegym.baselines.batched import BatchedPolicy
-from servicegym.baselines.catalogue import build_baseline, means_best_known
+from servicegym.baselines.catalogue import build_baseline
 from servicegym.baselines.finite import StatePolicy, TunedPolicy, as_probabilities, table_policy
 from servicegym.baselines.policy import (
     Baseline,
@@ -24,8 +24,7 @@ from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import FiniteEnv
 from servicegym.exact.mdp.policy_value import Criterion
-from servicegym.scoring.notes import collecting, warn
-from servicegym.scoring.play.snapshot import locked
+from servicegym.scoring.notes import warn
 from servicegym.scoring.play.stack import Stack, flat_mask
 from servicegym.scoring.play.stale_reads import StaleReadWatch
 from servicegym.scoring.play.wrapped_env import WrappedEnv
@@ -123,26 +122,11 @@ class HorizonPolicy(PolicyBase, Baseline):
         return np.asarray(self._choices[step])
 
 
-def prepare_policy(
-    wrapped: WrappedEnv, policy: Any, stochastic: bool, criterion: Criterion | None = None
-) -> PreparedPolicy:
-    """Prepare anything that `evaluate` takes as a policy.
-
-    A baseline that is given by name is tuned for the `criterion`, where it can be.
-    """
-    with locked(wrapped.env.unwrapped), collecting() as notes:
-        prepared = _prepare(wrapped, policy, stochastic, criterion)
-    return replace(prepared, notes=tuple(notes))
-
-
-def _prepare(
+def adapt_policy(
     wrapped: WrappedEnv, policy: Any, stochastic: bool, criterion: Criterion | None
 ) -> PreparedPolicy:
+    """Prepare any policy but "best_known". A named baseline is tuned for the `criterion`."""
     env = wrapped.env
-    if means_best_known(env, policy):
-        from servicegym.scoring.evaluators.best_known import best_known
-
-        return baseline_policy(env, best_known(wrapped, criterion).policy)
     if isinstance(policy, str):
         built = build_baseline(env, policy, criterion)
         if criterion is not None and isinstance(built, TunedPolicy):

@@ -23,7 +23,7 @@ from servicegym.scoring.play.stale_reads import StaleReadWatch
 from servicegym.scoring.play.wrapped_env import WrappedEnv
 from servicegym.scoring.results import Solution
 
-_TOGETHER = 100  # episodes that a batch policy plays in step
+_EPISODES_PER_BATCH = 100  # episodes that a batch policy plays in step
 _TRIAL_STEPS = 100
 _REPORT_EVERY = 500  # steps
 _LONG_RUN = 10_000
@@ -93,7 +93,7 @@ class Simulation:
             )
         begin = partial(_Rollout, self, prepared.raw, steps, timed)
         batched = isinstance(prepared.policy, BatchPolicy | RecurrentPolicy)
-        on_copies = batched and self._copies_are_faithful(steps)
+        on_copies = batched and self._copies_match_originals(steps)
 
         def played() -> Iterator[Episode]:
             with working("simulating", len(seeds), "episodes") as task:
@@ -134,9 +134,9 @@ class Simulation:
         if on_copies and prepared.users_code:
             env.reset(seed=0)  # so that a policy that reads it is noticed, and does not fail
         from_observations = (prepared.raw and isinstance(env, FiniteEnv)) or (
-            (prepared.raw or not wrapped.shapers) and env.masks_follow_observations
+            (prepared.raw or not wrapped.shaping_wrappers) and env.masks_follow_observations
         )
-        first, size = 0, _TOGETHER if on_copies else 1
+        first, size = 0, _EPISODES_PER_BATCH if on_copies else 1
         while together := seeds[first : first + size]:
             stacks = [wrapped.copy_of(real) for _ in together] if size > 1 else [real]
             rollouts = list(map(begin, stacks, together))
@@ -167,18 +167,23 @@ class Simulation:
                 first += len(together)
                 yield from (rollout.episode for rollout in rollouts)
 
-    def _copies_are_faithful(self, steps: int) -> bool:
+    def _copies_match_originals(self, steps: int) -> bool:
         """Whether fresh copies of the stack play episodes as the user's own does, in turn."""
         wrapped = self.wrapped
-        if not wrapped.shapers:
+        if not wrapped.shaping_wrappers:
             return True
         # A running average of observations settles alike in each long run.
         settles = (
             steps >= _LONG_RUN
             and not wrapped.env.episodic
             and all(
-                known.is_one_of(layer, known.REMEMBERERS, known.RECODERS, known.REWARD_SCALERS)
-                for layer in wrapped.shapers
+                known.is_one_of(
+                    layer,
+                    known.STATEFUL_OBSERVATIONS,
+                    known.ACTION_TRANSFORMS,
+                    known.REWARD_SCALERS,
+                )
+                for layer in wrapped.shaping_wrappers
             )
         )
         seeds = [0] if settles else [0, 1]
@@ -192,7 +197,7 @@ class Simulation:
             cause = f"failed ({error})"
         warn(
             "episodes are played one at a time, which is slow, since copies of the wrappers "
-            f"({', '.join(type(layer).__name__ for layer in wrapped.shapers)}) {cause}"
+            f"({', '.join(type(layer).__name__ for layer in wrapped.shaping_wrappers)}) {cause}"
         )
         return False
 
@@ -221,7 +226,9 @@ class _Rollout:
         advisory = isinstance(env, FiniteEnv) and env.unwrapped is not env  # as Taxi's masks are
         self._replaces = sizes is not None and not advisory
         self._checked = bool(wrapped.probed) and not wrapped.task_changer
-        self._recoded = any(known.is_one_of(layer, known.RECODERS) for layer in wrapped.wrappers)
+        self._actions_transformed = any(
+            known.is_one_of(layer, known.ACTION_TRANSFORMS) for layer in wrapped.wrappers
+        )
         self._reset(seed=seed)
         self.over, self.starting = False, True
         if simulation.begin:
@@ -238,7 +245,7 @@ class _Rollout:
         self._shown, reward, terminated, truncated, self.info = result
         taken = episode.steps - before
         if not taken:
-            self._without_the_env()
+            self._handle_skipped_step()
         elif self._checked:
             self._check(action, taken, result[1:4])
         if self._timed and taken > 1:
@@ -266,27 +273,27 @@ class _Rollout:
             mask = flat_mask(mask) if type(mask) is tuple else mask
             episode.replaced += is_forbidden(action, mask, self._offsets)
 
-    def _without_the_env(self) -> None:
+    def _handle_skipped_step(self) -> None:
         """A wrapper answered a step by itself."""
         if self._raw and not self.episode.steps:
             raise ValueError(
                 "a wrapper takes its steps without the env that it was given, so a baseline or a "
                 "table cannot see the state; pass a function of the observation"
             )
-        self._found("the dynamics")
+        self._record_change("the dynamics")
 
     def _check(self, action: Any, steps: int, outcome: tuple[Any, bool, bool]) -> None:
         reward, terminated, truncated = self._traffic.outcome
         if steps != 1:
-            self._found("the dynamics")
+            self._record_change("the dynamics")
         elif float(outcome[0]) != float(reward):
-            self._found("the rewards")
+            self._record_change("the rewards")
         elif outcome[1] != terminated or (outcome[2] != truncated and not self.stack.out_of_time):
-            self._found("when episodes end")
-        elif not self._recoded and frozen(action) != frozen(self._traffic.action):
-            self._found("the actions")
+            self._record_change("when episodes end")
+        elif not self._actions_transformed and frozen(action) != frozen(self._traffic.action):
+            self._record_change("the actions")
 
-    def _found(self, changes: str) -> None:
+    def _record_change(self, changes: str) -> None:
         names = " or ".join(type(layer).__name__ for layer in self._simulation.wrapped.probed)
         self._simulation.task_changer = f"the wrapper {names} changes {changes}"
 

@@ -25,7 +25,7 @@ from servicegym.scoring.play.wrapped_env import WrappedEnv
 _PROBES = 4_000
 _SHORT_PLAY, _LONGEST_PLAY = 200, 50_000
 _SINGLE_ROWS, _STOCK_ROWS = 20, 50
-_CELLS_ASKED_AGAIN = 4_000_000
+_MAX_RECHECKED_CELLS = 4_000_000
 _TOLERANCE = 1e-4  # of a probability: a network's float32 varies with its batch
 _TWO_WAYS = (
     "the policy answered one observation in two ways; if it samples, let it return probabilities, "
@@ -67,7 +67,9 @@ class _Tabulation:
         self._generator = np.random.default_rng(0)
         self._observations = env.observations_of(self._tables.states)
         # Whether the policy is shown the env's own observations and masks.
-        self._plain = prepared.raw or (not wrapped.shapers and env.masks_follow_observations)
+        self._plain = prepared.raw or (
+            not wrapped.shaping_wrappers and env.masks_follow_observations
+        )
         self._stack: Stack = wrapped.link(cut=True)
         self._info: dict[str, Any] = {}
         self._views: dict[int, Any] = {}  # what each state that was played was shown as
@@ -169,7 +171,7 @@ class _Tabulation:
             again = policy.joint_probabilities(observations[some], masks[some], space)
             return require(again, running[some])
         visited = self._cross_check(as_played, _SHORT_PLAY if plain else self._long_play)
-        count = min(_PROBES, _CELLS_ASKED_AGAIN // table.shape[1] + 1)
+        count = min(_PROBES, _MAX_RECHECKED_CELLS // table.shape[1] + 1)
         anywhere = self._generator.integers(len(running), size=count)
         rows = np.concatenate([np.resize(np.searchsorted(running, visited), count), anywhere])
         require(policy.joint_probabilities(observations[rows], masks[rows], space), running[rows])
@@ -211,7 +213,9 @@ class _Tabulation:
         try:
             shown, *_, info = stack.outer.step(env.action_of(0))
         except Exception as error:
-            raise NotTabularError(f"{self._shapers} could not show a state: {error!r}") from error
+            raise NotTabularError(
+                f"{self._wrapper_names} could not show a state: {error!r}"
+            ) from error
         finally:
             stack.traffic.instead = None
         return shown, info
@@ -231,26 +235,30 @@ class _Tabulation:
             state, shown = env.index, traffic.observation if raw else shown
             seen = view(shown, info)
             if views.setdefault(state, seen) != seen:
-                raise NotTabularError(f"{self._shapers} showed one state in two ways")
+                raise NotTabularError(f"{self._wrapper_names} showed one state in two ways")
             action, before = choose(state, shown, info), traffic.steps
             if env.index != state:
                 raise ValueError("the policy moved the env; let it plan on a copy")
             shown, reward, terminated, truncated, info = stack.outer.step(action)
             if traffic.steps != before + 1 or frozen(traffic.action) != frozen(action):
-                raise NotTabularError(f"{self._shapers} changed an action")
+                raise NotTabularError(f"{self._wrapper_names} changed an action")
             path.append(state)
             reached = self._terminal_form(env.index) if terminated else env.index
             moves.add((state, number_of(action, self._space), reached, float(reward)))
             if bool(terminated) != self._tables.terminal[reached]:
-                raise NotTabularError(f"{self._shapers} ended an episode where the tables do not")
+                raise NotTabularError(
+                    f"{self._wrapper_names} ended an episode where the tables do not"
+                )
             self._info = traffic.info
             if terminated or truncated:
                 shown, info = stack.outer.reset()
         for state in dict.fromkeys(path):
             if view(*self._show(state)) != views[state]:
-                raise NotTabularError(f"{self._shapers} showed one state in two ways")
+                raise NotTabularError(f"{self._wrapper_names} showed one state in two ways")
         if not all(self._tables.can_pay(*move) for move in moves):
-            raise TablesWrongError(f"{self._shapers} took a step that is not in the env's tables")
+            raise TablesWrongError(
+                f"{self._wrapper_names} took a step that is not in the env's tables"
+            )
         return np.array(path)
 
     def _terminal_form(self, state: int) -> int:
@@ -279,8 +287,8 @@ class _Tabulation:
         return min(max(_PROBES, limit + _SHORT_PLAY), _LONGEST_PLAY)
 
     @property
-    def _shapers(self) -> str:
-        names = [type(layer).__name__ for layer in self._wrapped.shapers]
+    def _wrapper_names(self) -> str:
+        names = [type(layer).__name__ for layer in self._wrapped.shaping_wrappers]
         return f"the env behind {', '.join(names)}" if names else self._env.name
 
 

@@ -46,8 +46,8 @@ from servicegym.scoring.play.vector_envs import one_of
 __all__ = ["Env", "WrappedEnv", "wrapped_env_of"]
 
 
-class _Verdict(NamedTuple):
-    played: list[Wrapper]  # innermost first
+class _PlayedLayers(NamedTuple):
+    wrappers: list[Wrapper]  # innermost first
     effects: list[Effect]  # of each of those
 
 
@@ -82,7 +82,7 @@ class WrappedEnv:
         return tuple(layer for layer in self.layers if not _changes_nothing(layer, self.env))
 
     @cached_property
-    def shapers(self) -> list[Wrapper]:
+    def shaping_wrappers(self) -> list[Wrapper]:
         """The layers that may change what a policy sees or earns within an episode."""
         return [
             layer for layer in self.wrappers if not known.is_time_limit(layer) or is_patched(layer)
@@ -129,17 +129,17 @@ class WrappedEnv:
         if own != Effect():
             does = f"changes {own.changes}" if own.changes else "may change the task"
             return f"{type(self.env.unwrapped).__name__} overrides step or reset, and {does}"
-        for layer, effect in zip(*self._verdict, strict=True):
+        for layer, effect in zip(*self._played_layers, strict=True):
             if is_one_of(layer, known.REWARD_SCALERS):
                 continue  # it is played only on account of a wrapper outside it
-            if effect.changes or (effect.recodes and not is_one_of(layer, known.RECODERS)):
+            if effect.changes or (effect.recodes and not is_one_of(layer, known.ACTION_TRANSFORMS)):
                 return f"{_named(layer)} changes {effect.changes or 'the actions'}"
         return None
 
     @cached_property
-    def doubt(self) -> str | None:
+    def possible_task_changer(self) -> str | None:
         """A wrapper that was not seen to change the task and yet may, as a clause."""
-        for layer, effect in zip(*self._verdict, strict=True):
+        for layer, effect in zip(*self._played_layers, strict=True):
             if not effect.sure:
                 return f"{_named(layer)} has a step of its own that may change the task"
         return None
@@ -147,7 +147,9 @@ class WrappedEnv:
     @cached_property
     def probed(self) -> list[Wrapper]:
         """The wrappers whose effect is known only by trial."""
-        return [layer for layer in self._verdict.played if self._known_effect(layer) is None]
+        return [
+            layer for layer in self._played_layers.wrappers if self._known_effect(layer) is None
+        ]
 
     @cached_property
     def parent(self) -> type[Env] | None:
@@ -166,8 +168,8 @@ class WrappedEnv:
         """
         if self.env.episodic or not self._time_limits:
             return False
-        timeless = known.RECODERS, known.REMEMBERERS, known.REWARD_SCALERS
-        others = [layer for layer in self.shapers if not is_one_of(layer, *timeless)]
+        timeless = known.ACTION_TRANSFORMS, known.STATEFUL_OBSERVATIONS, known.REWARD_SCALERS
+        others = [layer for layer in self.shaping_wrappers if not is_one_of(layer, *timeless)]
         if self.parent and type(self.env.unwrapped).reset is not self.parent.reset:
             return True
         if any(has_own(layer, "reset") for layer in others):
@@ -177,7 +179,7 @@ class WrappedEnv:
     @cached_property
     def for_baselines(self) -> "WrappedEnv":
         """This env as a policy of the innermost env plays it: around what only recodes or shows."""
-        played, effects = self._verdict
+        played, effects = self._played_layers
         acting = [i for i, effect in enumerate(effects) if effect.changes or not effect.sure]
         kept = []
         for i, (layer, effect) in enumerate(zip(played, effects, strict=True)):
@@ -199,7 +201,7 @@ class WrappedEnv:
         return self.env
 
     def require_same_task(self, purpose: str) -> None:
-        if cause := self.task_changer or self.doubt:
+        if cause := self.task_changer or self.possible_task_changer:
             cure = "pass env.unwrapped to mean the env without it"
             if self._own_effect != Effect():
                 cure = "write the change into a FiniteSystem, or register the class with a bound"
@@ -219,7 +221,7 @@ class WrappedEnv:
         for limit in self._time_limits:
             steps = self._limits[id(limit)] if cut or self.env.episodic else math.inf
             limit._max_episode_steps = steps
-        return Stack.of(self.env, self._verdict.played if layers is None else layers)
+        return Stack.of(self.env, self._played_layers.wrappers if layers is None else layers)
 
     @contextmanager
     def linked(self, cut: bool, layers: Sequence[Wrapper] | None = None) -> Iterator[Stack]:
@@ -228,23 +230,23 @@ class WrappedEnv:
 
     def copy_of(self, stack: Stack) -> Stack:
         """A copy of a linked stack, whose wrappers' functions close over the copy."""
-        if not self.shapers:
+        if not self.shaping_wrappers:
             env = copy.deepcopy(self.env)
             return Stack.of(env, [copy.copy(limit) for limit in self._time_limits])
         memo: Memo = {}
         ends = copy.deepcopy((stack.outer, stack.tap), memo)
         for layer in stack.layers:
-            _complete(memo[id(layer)], layer)
-        twin = Stack(*ends)
-        memo.setdefault(id(self.env.unwrapped), twin.env.unwrapped)
-        below: Env = twin.tap
+            _fill_missing_attributes(memo[id(layer)], layer)
+        clone = Stack(*ends)
+        memo.setdefault(id(self.env.unwrapped), clone.env.unwrapped)
+        below: Env = clone.tap
         for layer in self.layers:  # one that is not played stands for the next one in
             below = memo.setdefault(id(layer), below)
-        for layer in twin.layers:
+        for layer in clone.layers:
             rebind_functions(layer, memo)
             if methods_refer_to_originals(layer, memo):
                 raise ValueError(f"a method of {type(layer).__name__} names the original env")
-        return twin
+        return clone
 
     def wrap(self, env: Env) -> Env:
         """Copies of the wrappers around `env`, whose functions close over the copies."""
@@ -255,7 +257,7 @@ class WrappedEnv:
                 if layer in self.wrappers:
                     memo[id(layer.env)] = env
                     copies.append(env := copy.deepcopy(layer, memo))
-                    _complete(env, layer)
+                    _fill_missing_attributes(env, layer)
                 memo[id(layer)] = env
         for each in copies:
             rebind_functions(each, memo)
@@ -275,8 +277,8 @@ class WrappedEnv:
         return self._effects[id(self.env)]
 
     @cached_property
-    def _verdict(self) -> _Verdict:
-        played = [layer for layer in self.layers if not is_one_of(layer, known.RECORDERS)]
+    def _played_layers(self) -> _PlayedLayers:
+        played = [layer for layer in self.layers if not is_one_of(layer, known.OUTPUT_ONLY)]
         with locked(self.env.unwrapped):
             effects = [self._effect(played[: i + 1]) for i in range(len(played))]
         # A scaling of rewards is left out, unless a wrapper outside it acts on the scaled ones.
@@ -285,7 +287,7 @@ class WrappedEnv:
                 del played[i], effects[i]
             elif effects[i].changes not in (None, "the actions", "when episodes end"):
                 break
-        return _Verdict(played, effects)
+        return _PlayedLayers(played, effects)
 
     def _effect(self, layers: Sequence[Wrapper]) -> Effect:
         """That of the last of these."""
@@ -303,9 +305,11 @@ class WrappedEnv:
             harmless = not self.env.episodic or self.episode_limit
             own = self._limits[id(layer)] == self.own_limit
             return Effect(None if harmless or own else "when episodes end")
-        if is_view(layer) or is_one_of(layer, known.WATCHERS, known.REMEMBERERS, known.CLOCKS):
+        if is_view(layer) or is_one_of(
+            layer, known.INFO_ONLY, known.STATEFUL_OBSERVATIONS, known.TIME_OBSERVATIONS
+        ):
             return Effect()
-        if is_one_of(layer, known.RECODERS):
+        if is_one_of(layer, known.ACTION_TRANSFORMS):
             return Effect(recodes=True)
         if isinstance(layer, gym.RewardWrapper) or is_one_of(layer, known.REWARD_SCALERS):
             return Effect("the rewards")
@@ -322,7 +326,7 @@ def wrapped_env_of(env: Any) -> WrappedEnv:
     if isinstance(env, str):
         env = make(env)
     elif hasattr(env, "step_wait") and hasattr(env, "env_method"):
-        from servicegym.scoring.play.sb3 import unpack_vec_env
+        from servicegym.scoring.play.sb3_vec_envs import unpack_vec_env
 
         env, normalise = unpack_vec_env(env)
     if isinstance(env, gym.vector.VectorEnv):
@@ -339,7 +343,7 @@ def wrapped_env_of(env: Any) -> WrappedEnv:
 
 def _warn_of_stray_parameters(outer: Wrapper, env: Any) -> None:
     """`env.capacity = 5` on what gym.make returns sets an attribute of a wrapper, to no effect."""
-    if known.is_time_limit(outer) or is_one_of(outer, known.RECORDERS, known.WATCHERS):
+    if known.is_time_limit(outer) or is_one_of(outer, known.OUTPUT_ONLY, known.INFO_ONLY):
         for name, value in vars(outer).items():
             if name != "env" and is_parameter(env, name):
                 warn(
@@ -367,10 +371,10 @@ def _solved_class(env: ServiceEnv) -> type[Env]:
     return next((kind for kind in kinds for each in entries if each.is_of(kind)), kinds[0])
 
 
-def _complete(twin: Env, original: Wrapper) -> None:
+def _fill_missing_attributes(clone: Env, original: Wrapper) -> None:
     """Gymnasium's array conversions leave most of their attributes out of a copy."""
-    if is_one_of(original, known.RECODERS):
-        vars(twin).update(vars(original) | vars(twin))
+    if is_one_of(original, known.ACTION_TRANSFORMS):
+        vars(clone).update(vars(original) | vars(clone))
 
 
 def _named(layer: Wrapper) -> str:
@@ -380,7 +384,7 @@ def _named(layer: Wrapper) -> str:
 def _changes_nothing(wrapper: Wrapper, env: ServiceEnv) -> bool:
     if known.is_time_limit(wrapper):  # a continuing task has the same value wherever it is cut
         return not (env.episodic or is_patched(wrapper))
-    if is_one_of(wrapper, known.RECORDERS, known.WATCHERS):
+    if is_one_of(wrapper, known.OUTPUT_ONLY, known.INFO_ONLY):
         return True
     shows_more = isinstance(wrapper, gym.ObservationWrapper) or hasattr(wrapper, "action_masks")
     return is_view(wrapper) and not shows_more

@@ -13,7 +13,7 @@ from servicegym.baselines.batched import TORCH_LOCK, by_key, drawing_from
 from servicegym.baselines.policy import Actor, BatchPolicy, RecurrentPolicy
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.scoring.play.sb3.training_evidence import check_spaces, check_training, owner_of
-from servicegym.scoring.play.sb3.vec_envs import Normalise, scaling_of
+from servicegym.scoring.play.sb3_vec_envs import Normalise, scaling_of
 from servicegym.scoring.play.wrapped_env import WrappedEnv
 
 _BATCH = 16_384
@@ -30,10 +30,8 @@ def model_policy(
         normalise = scaling_of(owner.get_vec_normalize_env())
     check_training(owner, wrapped, normalise)
     network = getattr(model, "policy", model)
-    if hasattr(network, "lstm_actor"):
+    if hasattr(network, "lstm_actor") or (stochastic and _explorer(network)):
         return RecurrentModel(owner, normalise, stochastic)
-    if stochastic and _explorer(network):
-        return ExploringModel(owner, normalise)
     return ModelPolicy(model, wrapped.env.masks_of, normalise, stochastic)
 
 
@@ -103,46 +101,31 @@ class ModelPolicy(BatchPolicy):
 
 
 class RecurrentModel(RecurrentPolicy):
-    """RecurrentPPO, whose hidden state is memory."""
+    """A model whose memory is an LSTM's state, or the noise of state-dependent exploration."""
 
     def __init__(self, model: Any, normalise: Normalise | None, stochastic: bool) -> None:
         self._model, self._normalise, self.stochastic = model, normalise, stochastic
 
     def begin(self, count: int, generator: np.random.Generator) -> Actor:
-        layers, _, width = getattr(self._model, "policy", self._model).lstm_hidden_state_shape
-        memory = np.zeros((2, layers, count, width), dtype=np.float32)
-        noise = _Noise(self._model, count)
-
-        def act(observations: Array, masks: Bools | None, rows: Ints, starts: Bools) -> Array:
-            memory[:, :, rows[starts]] = 0
-            scaled, state = _scaled(observations, self._normalise), tuple(memory[:, :, rows])
-            with (
-                noise.drawn(rows, starts, generator) if self.stochastic else nullcontext(),
-                TORCH_LOCK,
-            ):
-                actions, memory[:, :, rows] = self._model.predict(
-                    scaled, state=state, deterministic=not self.stochastic
-                )
-            return np.asarray(actions)
-
-        return act
-
-
-class ExploringModel(RecurrentPolicy):
-    """A model that samples by state-dependent exploration (gSDE), whose noise is memory."""
-
-    stochastic = True
-
-    def __init__(self, model: Any, normalise: Normalise | None) -> None:
-        self._model, self._normalise = model, normalise
-
-    def begin(self, count: int, generator: np.random.Generator) -> Actor:
+        network, memory = getattr(self._model, "policy", self._model), None
+        if hasattr(network, "lstm_actor"):
+            layers, _, width = network.lstm_hidden_state_shape
+            memory = np.zeros((2, layers, count, width), dtype=np.float32)
         noise = _Noise(self._model, count)
 
         def act(observations: Array, masks: Bools | None, rows: Ints, starts: Bools) -> Array:
             scaled = _scaled(observations, self._normalise)
-            with noise.drawn(rows, starts, generator):
-                return np.asarray(self._model.predict(scaled, deterministic=False)[0])
+            with (
+                noise.drawn(rows, starts, generator) if self.stochastic else nullcontext(),
+                TORCH_LOCK,
+            ):
+                if memory is None:
+                    return np.asarray(self._model.predict(scaled, deterministic=False)[0])
+                memory[:, :, rows[starts]] = 0
+                actions, memory[:, :, rows] = self._model.predict(
+                    scaled, state=tuple(memory[:, :, rows]), deterministic=not self.stochastic
+                )
+            return np.asarray(actions)
 
         return act
 

@@ -1,4 +1,4 @@
-"""Looking inside a Stable-Baselines3 VecEnv."""
+"""Looking inside a Stable-Baselines3 VecEnv. It loads torch, so import it late."""
 
 from collections.abc import Callable
 from typing import Any, TypeGuard, TypeVar
