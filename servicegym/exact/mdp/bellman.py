@@ -1,9 +1,7 @@
-"""Compiled Bellman operations on a sparse decision process.
+"""Compiled Bellman operators on a sparse decision process.
 
-A row's residual at values v is reward + discount·Σ p·v[target] − v[state]. It is computed from the
-differences v[target] − v[state], which keep their digits when the values are large.
-
-Indices are unsigned, which spares the check for negative ones.
+Residuals are computed from the differences v[target] − v[state], which keep their digits when the
+values are large. Indices are unsigned, which spares the check for negative ones.
 """
 
 from typing import NamedTuple
@@ -15,7 +13,7 @@ from servicegym.common.jit import jit
 from servicegym.common.threads import in_parts
 from servicegym.systems.mdp import Mdp
 
-ROUNDING = float(np.finfo(float).eps)
+EPS = float(np.finfo(float).eps)
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
@@ -24,21 +22,21 @@ class Residuals(NamedTuple):
     """What `improve` finds."""
 
     best: Floats  # of each state's best row
-    held: Floats  # of the row that the policy now takes
-    moved: int  # how many states changed their row
+    current: Floats  # of the row that the policy now takes
+    n_changed: int  # how many states changed their row
 
 
 def improve(mdp: Mdp, values: Floats, discount: float, policy: Ints) -> Residuals:
-    """Move `policy` to each state's best row, unless the gain could be mere rounding."""
-    best, held = np.empty(len(values)), np.empty(len(values))
+    """Make `policy` greedy. A state keeps its row unless another is better beyond rounding."""
+    best, current = np.empty(len(values)), np.empty(len(values))
     if not values[-1] and not values.any():  # only the rewards count, so read no entries
         mdp = mdp._replace(first_entry=np.zeros_like(mdp.first_entry))
-    arguments = mdp, values, float(discount), policy, best, held
-    moved = in_parts(_improve, len(values), int(mdp.first_entry[-1]), *arguments)
-    return Residuals(best, held, sum(moved))
+    arguments = mdp, values, float(discount), policy, best, current
+    n_changed = in_parts(_improve, len(values), int(mdp.first_entry[-1]), *arguments)
+    return Residuals(best, current, sum(n_changed))
 
 
-def follow(
+def jacobi_sweep(
     mdp: Mdp, policy: Ints, discount: float, kill: float, rewards: Floats, x: Floats, out: Floats
 ) -> float:
     """One Jacobi sweep of a policy's equations, from x into `out`.
@@ -47,8 +45,8 @@ def follow(
     """
     entries = len(mdp.targets) * len(policy) // (len(mdp.first_entry) - 1)
     arguments = mdp, policy, float(discount), float(kill), rewards, x, out
-    least, most = zip(*in_parts(_follow, len(x), entries, *arguments), strict=True)
-    return float(max(most) - min(least))
+    low, high = zip(*in_parts(_jacobi_sweep, len(x), entries, *arguments), strict=True)
+    return float(max(high) - min(low))
 
 
 def row_residuals(mdp: Mdp, values: Floats, discount: float) -> Floats:
@@ -58,27 +56,29 @@ def row_residuals(mdp: Mdp, values: Floats, discount: float) -> Floats:
 
 
 @jit(refcount=False)
-def drift(first: Ints, targets: Ints, weights: Floats, row: Index, x: Floats, own: float) -> float:
-    """Σ weight·(x[target] − own) over a row, as two sums that the processor adds side by side."""
+def expected_change(
+    first: Ints, targets: Ints, weights: Floats, row: Index, x: Floats, value: float
+) -> float:
+    """Σ weight·(x[target] − value) over a row, as two sums that the processor adds in parallel."""
     e, end = np.uint64(first[row]), np.uint64(first[row + _ONE])
     even = odd = 0.0
     while e + _ONE < end:
-        even += weights[e] * (x[np.uint32(targets[e])] - own)
-        odd += weights[e + _ONE] * (x[np.uint32(targets[e + _ONE])] - own)
+        even += weights[e] * (x[np.uint32(targets[e])] - value)
+        odd += weights[e + _ONE] * (x[np.uint32(targets[e + _ONE])] - value)
         e += _TWO
     if e < end:
-        even += weights[e] * (x[np.uint32(targets[e])] - own)
+        even += weights[e] * (x[np.uint32(targets[e])] - value)
     return even + odd
 
 
 @jit(refcount=False)
 def _row_residuals(mdp: Mdp, values: Floats, discount: float, residuals: Floats) -> None:
-    first_row, first, targets, chances, rewards = mdp
+    first_row, first, targets, probs, rewards = mdp
     for state in range(len(values)):
-        own = values[state]
+        value = values[state]
         for row in range(np.uint64(first_row[state]), np.uint64(first_row[state + 1])):
-            change = drift(first, targets, chances, row, values, own)
-            residuals[row] = rewards[row] + discount * change - (1 - discount) * own
+            change = expected_change(first, targets, probs, row, values, value)
+            residuals[row] = rewards[row] + discount * change - (1 - discount) * value
 
 
 @jit(nogil=True, refcount=False)
@@ -90,60 +90,61 @@ def _improve(
     discount: float,
     policy: Ints,
     best: Floats,
-    held: Floats,
+    current: Floats,
 ) -> int:
-    first_row, first, targets, chances, rewards = mdp
-    moved = 0
+    first_row, first, targets, probs, rewards = mdp
+    n_changed = 0
     for state in range(np.uint64(begin), np.uint64(end)):
-        own, kept_row = values[state], np.uint64(policy[state])
-        top, top_row, kept = -np.inf, kept_row, -np.inf
+        value, current_row = values[state], np.uint64(policy[state])
+        best_q, best_row, current_q = -np.inf, current_row, -np.inf
         for row in range(np.uint64(first_row[state]), np.uint64(first_row[state + _ONE])):
-            worth = rewards[row] + discount * drift(first, targets, chances, row, values, own)
-            if worth > top:
-                top, top_row = worth, np.uint64(row)
-            if row == kept_row:
-                kept = worth
-        if top > kept + 4 * ROUNDING * (abs(own) + abs(top)):
-            policy[state], kept = top_row, top
-            moved += 1
-        best[state], held[state] = top - (1 - discount) * own, kept - (1 - discount) * own
-    return moved
+            q = rewards[row] + discount * expected_change(first, targets, probs, row, values, value)
+            if q > best_q:
+                best_q, best_row = q, np.uint64(row)
+            if row == current_row:
+                current_q = q
+        if best_q > current_q + 4 * EPS * (abs(value) + abs(best_q)):
+            policy[state], current_q = best_row, best_q
+            n_changed += 1
+        best[state] = best_q - (1 - discount) * value
+        current[state] = current_q - (1 - discount) * value
+    return n_changed
 
 
 @jit(nogil=True, refcount=False)
-def prefer_first(mdp: Mdp, values: Floats, discount: float, policy: Ints, least: Floats) -> None:
-    """Move `policy` to the first row of each state whose residual is at least `least`."""
-    first_row, first, targets, chances, rewards = mdp
+def break_ties(mdp: Mdp, values: Floats, discount: float, policy: Ints, least: Floats) -> None:
+    """Set `policy` to the first row of each state whose residual is at least `least`."""
+    first_row, first, targets, probs, rewards = mdp
     for state in range(len(values)):
-        own = values[state]
+        value = values[state]
         for row in range(np.uint64(first_row[state]), np.uint64(policy[state])):
-            worth = rewards[row] + discount * drift(first, targets, chances, row, values, own)
-            if worth - (1 - discount) * own >= least[state]:
+            q = rewards[row] + discount * expected_change(first, targets, probs, row, values, value)
+            if q - (1 - discount) * value >= least[state]:
                 policy[state] = row
                 break
 
 
 @jit(nogil=True, refcount=False)
-def sweep(
-    mdp: Mdp, values: Floats, discount: float, level: float, order: Ints, damping: float
+def gauss_seidel_sweep(
+    mdp: Mdp, values: Floats, discount: float, gain: float, order: Ints, shrinkage: float
 ) -> None:
-    """One pass of Gauss-Seidel value iteration in place, on rewards less `level`.
+    """One pass of Gauss-Seidel value iteration in place, on rewards less `gain`.
 
-    Each change is cut by the share `damping`.
+    The relaxation factor is 1 − `shrinkage`.
     """
-    first_row, first, targets, chances, rewards = mdp
+    first_row, first, targets, probs, rewards = mdp
     for k in range(len(order)):
         state = np.uint64(order[k])
-        own, top = values[state], -np.inf
+        value, best_q = values[state], -np.inf
         for row in range(np.uint64(first_row[state]), np.uint64(first_row[state + _ONE])):
-            worth = rewards[row] + discount * drift(first, targets, chances, row, values, own)
-            if worth > top:
-                top = worth
-        values[state] = own + (1 - damping) * (top - level - (1 - discount) * own)
+            q = rewards[row] + discount * expected_change(first, targets, probs, row, values, value)
+            if q > best_q:
+                best_q = q
+        values[state] = value + (1 - shrinkage) * (best_q - gain - (1 - discount) * value)
 
 
 @jit(nogil=True, refcount=False)
-def _follow(
+def _jacobi_sweep(
     begin: int,
     end: int,
     mdp: Mdp,
@@ -154,13 +155,13 @@ def _follow(
     x: Floats,
     out: Floats,
 ) -> tuple[float, float]:
-    _, first, targets, chances, _ = mdp
-    least, most = np.inf, -np.inf
+    _, first, targets, probs, _ = mdp
+    low, high = np.inf, -np.inf
     for state in range(np.uint64(begin), np.uint64(end)):
-        own = x[state]
-        onward = drift(first, targets, chances, np.uint64(policy[state]), x, own)
-        change = rewards[state] + discount * onward - kill * own
-        out[state] = own + change
-        least = change if change < least else least
-        most = change if change > most else most
-    return least, most
+        value = x[state]
+        expected = expected_change(first, targets, probs, np.uint64(policy[state]), x, value)
+        change = rewards[state] + discount * expected - kill * value
+        out[state] = value + change
+        low = change if change < low else low
+        high = change if change > high else high
+    return low, high

@@ -14,8 +14,8 @@ from servicegym.systems.mdp import Mdp, offsets
 
 Operator = Callable[[Floats], Floats]
 
-_DIRECTIONS = 20  # kept by the iterative solver, which then restarts
-_RESTARTS = 3
+_RESTART_LENGTH = 20  # search directions that `minimise_residual` keeps
+_MAX_CYCLES = 3
 
 
 class Chain(NamedTuple):
@@ -33,12 +33,12 @@ class Chain(NamedTuple):
         return self if discount == 1 else self._replace(weights=self.weights * discount)
 
     def may_avoid(self, ends: Bools) -> bool:
-        """Whether from some state it may never reach `ends`, each of which stays put."""
+        """Whether from some state it may never reach `ends`, which must be absorbing."""
         labels = components(self.first, self.targets)
         return bool((closed(self.first, self.targets, labels)[labels] & ~ends).any())
 
-    def part(self, states: Ints) -> "Chain":
-        """The chain on `states`, which it must never leave, numbered afresh."""
+    def restricted_to(self, states: Ints) -> "Chain":
+        """The chain on a closed set of states, renumbered from 0."""
         if len(states) == self.n_states:
             return self
         number = np.full(self.n_states, -1, dtype=np.int32)
@@ -53,21 +53,22 @@ def chain_of_rows(mdp: Mdp, policy: Ints) -> Chain:
     return chain_of_mixture(mdp, policy.reshape(-1, 1), np.ones((len(policy), 1)))
 
 
-def chain_of_mixture(mdp: Mdp, rows: Ints, shares: Floats) -> Chain:
-    """The chain in which state s takes each of `rows[s]` with the chance in `shares[s]`."""
-    count, taken = len(rows), rows[shares > 0]
-    room = min(int((mdp.first_entry[1:][taken] - mdp.first_entry[taken]).sum()), len(mdp.targets))
-    chain = Chain(np.zeros(count + 1, np.int32), np.empty(room, np.int32), np.empty(room))
-    _mix(mdp, rows, shares, chain, np.full(count, -1, np.int32))
+def chain_of_mixture(mdp: Mdp, rows: Ints, mixture: Floats) -> Chain:
+    """The chain in which state s takes each of `rows[s]` with the probability in `mixture[s]`."""
+    count, taken = len(rows), rows[mixture > 0]
+    entries = int((mdp.first_entry[1:][taken] - mdp.first_entry[taken]).sum())
+    capacity = min(entries, len(mdp.targets))
+    chain = Chain(np.zeros(count + 1, np.int32), np.empty(capacity, np.int32), np.empty(capacity))
+    _mix(mdp, rows, mixture, chain, np.full(count, -1, np.int32))
     end = chain.first[-1]
     return Chain(chain.first, chain.targets[:end], chain.weights[:end])
 
 
-class Equations:
-    """A = diag(kill + row sums) − weights: the chain, stopped in each step with chance `kill`.
+class ChainEquations:
+    """The matrix A = diag(kill + row sums) − weights, with its LU factors.
 
     The factors are exact if they take at most `budget` operations. Otherwise fill-in below
-    `tolerance` is dropped, and the equations are solved iteratively with them.
+    `tolerance` is dropped, and they precondition an iterative solver.
     """
 
     def __init__(
@@ -91,35 +92,35 @@ class Equations:
     ) -> tuple[Floats, bool]:
         """x with A x = rewards, and whether the residual fell by the factor `accuracy`.
 
-        If `relative`, constants are ignored on both sides, which keeps a tiny `kill` harmless.
+        If `relative`, constants are ignored on both sides, so `kill` may be almost 0.
         """
 
-        def level(vector: Floats) -> Floats:
+        def centred(vector: Floats) -> Floats:
             if relative:
                 vector -= vector.mean()
             return vector
 
-        def guess(vector: Floats) -> Floats:
-            return level(solve_values(self.factors, *self.chain, vector))
+        def precondition(vector: Floats) -> Floats:
+            return centred(solve_values(self.factors, *self.chain, vector))
 
-        def times(vector: Floats) -> Floats:
-            return level(_apply(*self.chain, self.kill, vector))
+        def matvec(vector: Floats) -> Floats:
+            return centred(_apply(*self.chain, self.kill, vector))
 
         if self.exact:
             return solve_values(self.factors, *self.chain, rewards), True
-        return minimise_residual(times, guess, level(rewards.copy()), accuracy)
+        return minimise_residual(matvec, precondition, centred(rewards.copy()), accuracy)
 
     def visits(
         self, inflow: Floats, accuracy: float, project: Operator = lambda vector: vector
     ) -> tuple[Floats, bool]:
-        """x with x A = inflow, likewise. The search is kept within the range of `project`."""
+        """x with x A = inflow, likewise. The iterates stay within the range of `project`."""
 
-        def guess(vector: Floats) -> Floats:
+        def precondition(vector: Floats) -> Floats:
             return project(solve_visits(self.factors, *self.chain, vector))
 
         if self.exact:
-            return guess(inflow), True
-        return minimise_residual(self.outflow, guess, inflow, accuracy)
+            return precondition(inflow), True
+        return minimise_residual(self.outflow, precondition, inflow, accuracy)
 
     def outflow(self, visits: Floats) -> Floats:
         """visits · A."""
@@ -127,52 +128,52 @@ class Equations:
 
 
 def minimise_residual(
-    times: Operator, guess: Operator, target: Floats, accuracy: float
+    matvec: Operator, precondition: Operator, target: Floats, accuracy: float
 ) -> tuple[Floats, bool]:
-    """Solve times(x) = target by generalised conjugate residuals, preconditioned with `guess`.
+    """Solve matvec(x) = target by preconditioned generalised conjugate residuals.
 
     Most solves here take under ten steps, to which SciPy's GMRES would add two.
     """
     solution, residual = np.zeros_like(target), target.copy()
-    goal = accuracy * np.linalg.norm(target)
-    steps, images = np.empty((2, _DIRECTIONS, len(target)))
-    for turn in range(_DIRECTIONS * _RESTARTS):
-        if np.linalg.norm(residual) <= goal:
+    tolerance = accuracy * np.linalg.norm(target)
+    steps, images = np.empty((2, _RESTART_LENGTH, len(target)))
+    for iteration in range(_RESTART_LENGTH * _MAX_CYCLES):
+        if np.linalg.norm(residual) <= tolerance:
             return solution, True
-        k = turn % _DIRECTIONS
-        step = guess(residual)
-        image = times(step)
+        k = iteration % _RESTART_LENGTH
+        step = precondition(residual)
+        image = matvec(step)
         if k:
-            overlap = images[:k] @ image
-            step -= overlap @ steps[:k]
-            image -= overlap @ images[:k]
-        size = np.linalg.norm(image)
-        if not 0 < size < np.inf:
+            projections = images[:k] @ image
+            step -= projections @ steps[:k]
+            image -= projections @ images[:k]
+        norm = np.linalg.norm(image)
+        if not 0 < norm < np.inf:
             break
-        np.multiply(step, 1 / size, out=steps[k])
-        np.multiply(image, 1 / size, out=images[k])
+        np.multiply(step, 1 / norm, out=steps[k])
+        np.multiply(image, 1 / norm, out=images[k])
         length = images[k] @ residual
         solution += length * steps[k]
         residual -= length * images[k]
-    return solution, bool(np.linalg.norm(residual) <= goal)
+    return solution, bool(np.linalg.norm(residual) <= tolerance)
 
 
 @jit(nogil=True, refcount=False)
-def _mix(mdp: Mdp, rows: Ints, shares: Floats, chain: Chain, place: Ints) -> None:
+def _mix(mdp: Mdp, rows: Ints, mixture: Floats, chain: Chain, position: Ints) -> None:
     first, targets, weights = chain
     end = 0
     for state in range(len(rows)):
         begin = end
         for k in range(rows.shape[1]):
-            row, share = rows[state, k], shares[state, k]
+            row, probability = rows[state, k], mixture[state, k]
             e, last = mdp.first_entry[row], mdp.first_entry[row + 1]
-            while share > 0 and e < last:
-                target, weight = np.uint32(mdp.targets[e]), share * mdp.probabilities[e]
+            while probability > 0 and e < last:
+                target, weight = np.uint32(mdp.targets[e]), probability * mdp.probabilities[e]
                 e += 1
-                if place[target] >= begin:
-                    weights[place[target]] += weight
+                if position[target] >= begin:
+                    weights[position[target]] += weight
                 elif target != state and weight > 0:
-                    place[target], targets[end], weights[end] = end, target, weight
+                    position[target], targets[end], weights[end] = end, target, weight
                     end += 1
         first[state + 1] = end
 

@@ -1,10 +1,10 @@
 """The linear equations in a step of policy iteration, solved in the way that suits the chain.
 
-1. A small chain whose moves are short is solved exactly within a band.
-2. One that mixes quickly needs only a few sweeps, since a constant error does no harm.
-3. One that is nearly acyclic, or thin like a single queue, is cheap to eliminate exactly.
-4. Any other gets a Krylov method.
-5. Where that fails, elimination that drops small weights is the slow and sure way.
+1. "band": a small chain of narrow bandwidth is solved exactly.
+2. "jacobi": one that mixes quickly needs only a few sweeps, since a constant error does no harm.
+3. "elimination": one that is nearly acyclic, or of narrow bandwidth, has sparse exact factors.
+4. "krylov": any other gets BiCGSTAB.
+5. "incomplete_lu": where that fails, the slow and robust way.
 """
 
 import math
@@ -17,25 +17,25 @@ from servicegym.common.arrays import Floats, Ints
 from servicegym.common.errors import NotConvergedError
 from servicegym.common.progress import Activity, working
 from servicegym.exact.mdp.band import values_in_band
-from servicegym.exact.mdp.bellman import follow
-from servicegym.exact.mdp.chain import Chain, Equations, chain_of_rows
+from servicegym.exact.mdp.bellman import jacobi_sweep
+from servicegym.exact.mdp.chain import Chain, ChainEquations, chain_of_rows
 from servicegym.exact.mdp.graph import components
-from servicegym.exact.mdp.krylov import PATIENCE, Krylov
-from servicegym.exact.mdp.sweeps import Sweeps
+from servicegym.exact.mdp.jacobi import JacobiSolver
+from servicegym.exact.mdp.krylov import CHECKPOINT, KrylovSolver
 from servicegym.systems.mdp import Mdp
 
-Method = Literal["band", "sweeps", "elimination", "krylov", "factors"]
+Method = Literal["band", "jacobi", "elimination", "krylov", "incomplete_lu"]
 
-_SMALL, _SHORT = 10_000, 32  # states, and entries in the mean row, up to which a band is tried
-_DEAR = 9.0  # the price at which sweeps are first given up
-_PRODUCT, _SETTING_UP = 3, 5  # the sweeps in a Krylov product, and the products in preparing
-_SHORT_SIGHTED = 0.98  # a discount below which a Krylov method is cheaper than any elimination
-_NEARLY_ACYCLIC = 6  # operations for each state, as guessed, below which elimination is tried
-_THIN = 5  # operations for each entry, after which it is given up
+_BAND_MAX_STATES, _BAND_MAX_ROW_LENGTH = 10_000, 32  # the length is the mean number of entries
+_MAX_SWEEPS_PER_E_FOLD = 9.0  # the cost at which Jacobi sweeps are first given up
+_SWEEPS_PER_PRODUCT, _SETUP_PRODUCTS = 3, 5  # the work of BiCGSTAB's products and its setup
+_KRYLOV_DISCOUNT = 0.98  # below which BiCGSTAB is cheaper than any elimination
+_NEARLY_ACYCLIC = 6  # estimated operations for each state, below which elimination is tried
+_ELIMINATION_WORK = 5  # operations for each entry, after which elimination is given up
 
 
-class Factoriser:
-    """Solves by elimination, with factors that grow more exact whenever they fall short."""
+class IncompleteLuSolver:
+    """Solves with incomplete LU factors, and allows more fill-in whenever it fails to converge."""
 
     def __init__(self) -> None:
         self.budget, self.tolerance = 0.3, 3e-3
@@ -48,7 +48,7 @@ class Factoriser:
     ) -> Floats:
         for _ in range(5):
             budget = self.budget * (1e6 + len(chain.weights))
-            equations = Equations(chain, kill, budget, self.tolerance)
+            equations = ChainEquations(chain, kill, budget, self.tolerance)
             correction, converged = equations.values(residuals, accuracy, relative=relative)
             if converged and np.isfinite(correction).all():
                 return correction
@@ -56,7 +56,7 @@ class Factoriser:
         raise NotConvergedError("the equations of a policy could not be solved")
 
 
-class Corrector:
+class CorrectionSolver:
     """Solves (kill + discount·(I − P)) x = residuals, up to a constant on either side.
 
     `method` is what worked for the policies before, and is tried first.
@@ -64,33 +64,35 @@ class Corrector:
 
     def __init__(self, mdp: Mdp, discount: float) -> None:
         self._mdp, self._discount = mdp, discount
-        small = mdp.n_states <= _SMALL and len(mdp.targets) <= _SHORT * len(mdp.rewards)
-        self.method: Method = "band" if small else "sweeps"
-        self.factoriser = Factoriser()
+        short_rows = len(mdp.targets) <= _BAND_MAX_ROW_LENGTH * len(mdp.rewards)
+        self.method: Method = (
+            "band" if short_rows and mdp.n_states <= _BAND_MAX_STATES else "jacobi"
+        )
+        self.lu_solver = IncompleteLuSolver()
         self.cheap = False  # whether the latest solve took no longer than a few sweeps would
-        self._thin = False  # whether elimination is cheap even for a large component
+        self._narrow = False  # whether the bandwidth makes even a large component cheap
         self._irreducible = 0  # how many policies had nearly all states in one component
-        # A price is the work, in sweeps, that divides a residual by e.
-        self._sweeps_price, self._dearest = math.inf, _DEAR
+        # A cost is the work, in sweeps, that divides a residual by e.
+        self._jacobi_cost, self._max_cost = math.inf, _MAX_SWEEPS_PER_E_FOLD
 
     def solve(self, policy: Ints, kill: float, residuals: Floats, accuracy: float) -> Floats:
         """x, whose residual is about `accuracy` times the given one.
 
-        When sweeps prove slow, it is only as far as they got.
+        If Jacobi sweeps prove slow, it is their last iterate, which is less accurate.
         """
-        self.cheap = self.method == "sweeps"
+        self.cheap = self.method == "jacobi"
         if self.method == "band":
             chain, kills = self._equations(policy, kill)
             exact = values_in_band(chain, kills, residuals)
             if exact is not None:
                 self.cheap = True
                 return exact
-            self.method, self.cheap = "sweeps", True
-        if self.method == "sweeps":
-            x, self._sweeps_price = self._sweeps.solve(policy, residuals, accuracy, self._dearest)
-            if self._sweeps_price > self._dearest:
-                self.method = "krylov" if self._discount < _SHORT_SIGHTED else "elimination"
-                del self._sweeps
+            self.method, self.cheap = "jacobi", True
+        if self.method == "jacobi":
+            x, self._jacobi_cost = self._jacobi.solve(policy, residuals, accuracy, self._max_cost)
+            if self._jacobi_cost > self._max_cost:
+                self.method = "krylov" if self._discount < _KRYLOV_DISCOUNT else "elimination"
+                del self._jacobi
             return x
         found = None
         if self.method == "elimination":
@@ -100,7 +102,7 @@ class Corrector:
                 found = self._by_krylov(policy, kill, residuals, accuracy, task)
         if found is None:
             chain, kills = self._equations(policy, kill)
-            found = self.factoriser.solve(chain, kills, residuals, min(accuracy, 1e-2), True)
+            found = self.lu_solver.solve(chain, kills, residuals, min(accuracy, 1e-2), True)
         return found
 
     def _by_elimination(self, policy: Ints, kill: float, residuals: Floats) -> Floats | None:
@@ -109,13 +111,13 @@ class Corrector:
         labels = components(chain.first, chain.targets)
         largest = np.bincount(labels).max()
         self._irreducible += largest > 0.9 * len(labels)
-        if self._thin or largest**1.5 < _NEARLY_ACYCLIC * len(labels):
-            budget = _THIN * (len(chain.weights) + 1e4)
-            equations = Equations(chain, kills, budget, 0, labels)
+        if self._narrow or largest**1.5 < _NEARLY_ACYCLIC * len(labels):
+            budget = _ELIMINATION_WORK * (len(chain.weights) + 1e4)
+            equations = ChainEquations(chain, kills, budget, 0, labels)
             if equations.exact:
-                self.method, self.cheap = "elimination", not self._thin
+                self.method, self.cheap = "elimination", not self._narrow
                 return equations.values(residuals, 0)[0]
-        self.method, self._thin = "krylov", False
+        self.method, self._narrow = "krylov", False
         return None
 
     def _by_krylov(
@@ -126,45 +128,46 @@ class Corrector:
         table = Chain(mdp.first_entry, mdp.targets, mdp.probabilities)
         krylov.load(table, policy, self._discount, np.full(count, kill))
         for x in krylov.solutions(residuals, accuracy, np.ones(count), task):
-            # The method's own measure can overlook all but a few states, so check the true one.
-            left = follow(mdp, policy, self._discount, kill, residuals, x, scratch)
-            if left <= min(0.5, 30 * accuracy) * span and np.isfinite(x.sum()):
-                self._reconsider(krylov.products, accuracy)
+            # A few states can dominate the preconditioned residual, so check the true one.
+            new_span = jacobi_sweep(mdp, policy, self._discount, kill, residuals, x, scratch)
+            if new_span <= min(0.5, 30 * accuracy) * span and np.isfinite(x.sum()):
+                self._choose_next_method(krylov.products, accuracy)
                 return x
-            if krylov.products >= PATIENCE and self._may_be_thin:
-                self._thin, self._may_be_thin = True, False
+            if krylov.products >= CHECKPOINT and self._may_be_narrow:
+                self._narrow, self._may_be_narrow = True, False
                 if (found := self._by_elimination(policy, kill, residuals)) is not None:
                     return found
         del self._krylov
         found = self._by_elimination(policy, kill, residuals)
         if found is None:
-            self.method = "factors"
+            self.method = "incomplete_lu"
         return found
 
-    def _reconsider(self, products: int, accuracy: float) -> None:
+    def _choose_next_method(self, products: int, accuracy: float) -> None:
         """Choose the next policy's method, after a Krylov solve of so many products."""
-        price = _PRODUCT * (products + _SETTING_UP) / -math.log(accuracy)
-        if products >= PATIENCE and self._irreducible < 2:
+        cost = _SWEEPS_PER_PRODUCT * (products + _SETUP_PRODUCTS) / -math.log(accuracy)
+        limit = _MAX_SWEEPS_PER_E_FOLD
+        if products >= CHECKPOINT and self._irreducible < 2:
             self.method = "elimination"
-        elif self._dearest == _DEAR and self._sweeps_price < price / 1.5 < 3 * _DEAR:
-            self.method, self._dearest = "sweeps", price
+        elif self._max_cost == limit and self._jacobi_cost < cost / 1.5 < 3 * limit:
+            self.method, self._max_cost = "jacobi", cost
 
     @cached_property
-    def _may_be_thin(self) -> bool:
-        """Whether moves are short beside the side of a square of as many states, by a sample."""
+    def _may_be_narrow(self) -> bool:
+        """Whether a sample of states has a smaller bandwidth than a square grid would."""
         mdp = self._mdp
         states = np.linspace(0, mdp.n_states - 1, 200).astype(int)
         rows = mdp.first_entry[mdp.first_row[states]], mdp.first_entry[mdp.first_row[states + 1]]
-        jumps = [np.abs(mdp.targets[a:b] - s).max() for s, a, b in zip(states, *rows, strict=True)]
-        return bool(np.median(jumps) ** 2 < mdp.n_states / 2)
+        widths = [np.abs(mdp.targets[a:b] - s).max() for s, a, b in zip(states, *rows, strict=True)]
+        return bool(np.median(widths) ** 2 < mdp.n_states / 2)
 
     @cached_property
-    def _sweeps(self) -> Sweeps:
-        return Sweeps(self._mdp, self._discount)
+    def _jacobi(self) -> JacobiSolver:
+        return JacobiSolver(self._mdp, self._discount)
 
     @cached_property
-    def _krylov(self) -> Krylov:
-        return Krylov(self._mdp.n_states, int(self._mdp.longest_rows().sum()))
+    def _krylov(self) -> KrylovSolver:
+        return KrylovSolver(self._mdp.n_states, int(self._mdp.longest_rows().sum()))
 
     def _equations(self, policy: Ints, kill: float) -> tuple[Chain, Floats]:
         chain = chain_of_rows(self._mdp, policy).discounted(self._discount)

@@ -1,7 +1,7 @@
 """Gauss-Seidel value iteration, between the steps of policy iteration.
 
-A step changes an action only where the next state's value has changed, so by steps alone news of
-a distant reward may travel one move at a time. A sweep in the right order carries it far.
+A step changes an action only where a successor's value has changed, so a distant reward may
+propagate by only one transition in each step. A sweep in the right order propagates it far.
 """
 
 from functools import cached_property
@@ -9,33 +9,33 @@ from functools import cached_property
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
-from servicegym.exact.mdp.bellman import sweep
+from servicegym.exact.mdp.bellman import gauss_seidel_sweep
 from servicegym.exact.mdp.graph import Predecessors
 from servicegym.systems.mdp import Mdp
 
 
 class GaussSeidel:
-    """Sweeps that change `values` in place, on rewards less `level`."""
+    """Sweeps that change `values` in place, on rewards less `gain`."""
 
     def __init__(self, mdp: Mdp, discount: float) -> None:
         self._mdp, self._discount = mdp, discount
 
-    def to_and_fro(self, values: Floats, level: float, cost: int) -> None:
-        """Sweep up and down the states, for as long as `cost` passes over one policy would take.
+    def symmetric_sweeps(self, values: Floats, gain: float, work: int) -> None:
+        """Sweep up and down the states, for as long as `work` passes over one policy would take.
 
-        It takes less under a heavy discount, where no change reaches far.
+        A small discount factor gets fewer sweeps, since no update propagates far.
         """
-        mdp, cost = self._mdp, int(cost / max(1, 35 * (1 - self._discount)))
-        for turn in range(cost * mdp.n_states // len(mdp.rewards)):
-            sweep(mdp, values, self._discount, level, self._orders[turn % 2], 0.0)
+        mdp, work = self._mdp, int(work / max(1, 35 * (1 - self._discount)))
+        for k in range(work * mdp.n_states // len(mdp.rewards)):
+            gauss_seidel_sweep(mdp, values, self._discount, gain, self._orders[k % 2], 0.0)
 
-    def outwards(self, values: Floats, level: float, residuals: Floats) -> None:
-        """Sweep once from the greatest residual, against the direction of the moves.
+    def backward_sweep(self, values: Floats, gain: float, residuals: Floats) -> None:
+        """Sweep once, in breadth-first order of predecessors from the greatest residual.
 
-        The change fades a little on the way, so that the shorter of two paths looks better.
+        Slight under-relaxation makes the shorter of two paths look better.
         """
         order = self._predecessors.search(np.array([residuals.argmax()]))[0]
-        sweep(self._mdp, values, self._discount, level, order, 1 / (1 + len(order)))
+        gauss_seidel_sweep(self._mdp, values, self._discount, gain, order, 1 / (1 + len(order)))
 
     @cached_property
     def _orders(self) -> tuple[Ints, Ints]:

@@ -1,4 +1,4 @@
-"""The graph of a chain or a decision process: what reaches what."""
+"""Reachability and components in the transition graph of a chain or a decision process."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from servicegym.common.arrays import Array, Bools, Ints
 from servicegym.common.jit import jit
 from servicegym.systems.mdp import Mdp, offsets
 
-_NUMBER, _LOW, _CURSOR, _PATH, _UNLABELLED = range(5)
+_NUMBER, _LOW, _NEXT_EDGE, _PATH, _STACK = range(5)
 
 
 def reachable(first: Ints, targets: Ints, start: int) -> Ints:
@@ -35,7 +35,7 @@ def _tarjan(
     first: Ints, targets: Ints, first_root: int, end_root: int, label: Ints, scratch: Array
 ) -> None:
     """Label the components that can be reached from the roots, by Tarjan's method."""
-    visited = labels = waiting = 0
+    visited = labels = stack_size = 0
     for root in range(first_root, end_root):
         scratch[_PATH, 0], depth = root, 0 if label[root] < 0 else -1
         while depth >= 0:
@@ -43,9 +43,9 @@ def _tarjan(
             if not scratch[_NUMBER, node]:
                 visited += 1
                 scratch[_NUMBER, node] = scratch[_LOW, node] = visited
-                scratch[_CURSOR, node], scratch[_UNLABELLED, waiting] = first[node], node
-                waiting += 1
-            edge, low = np.int64(scratch[_CURSOR, node]), scratch[_LOW, node]
+                scratch[_NEXT_EDGE, node], scratch[_STACK, stack_size] = first[node], node
+                stack_size += 1
+            edge, low = np.int64(scratch[_NEXT_EDGE, node]), scratch[_LOW, node]
             while edge < first[node + 1]:
                 target = np.uint32(targets[edge])
                 if not scratch[_NUMBER, target]:
@@ -53,7 +53,7 @@ def _tarjan(
                 if scratch[_LOW, target] < low and label[target] < 0:
                     low = scratch[_LOW, target]
                 edge += 1
-            scratch[_CURSOR, node], scratch[_LOW, node] = edge, low
+            scratch[_NEXT_EDGE, node], scratch[_LOW, node] = edge, low
             if edge < first[node + 1]:
                 depth += 1
                 scratch[_PATH, depth] = targets[edge]
@@ -61,8 +61,8 @@ def _tarjan(
             depth -= 1
             if low == scratch[_NUMBER, node]:
                 while label[node] < 0:
-                    waiting -= 1
-                    label[scratch[_UNLABELLED, waiting]] = labels
+                    stack_size -= 1
+                    label[scratch[_STACK, stack_size]] = labels
                 labels += 1
 
 
@@ -80,7 +80,7 @@ def state_graph(mdp: Mdp) -> tuple[Ints, Ints]:
 
 
 def end_components(mdp: Mdp) -> tuple[Ints, Bools]:
-    """The largest sets of states in which a policy can stay for ever, and reach them all.
+    """The maximal end components: sets of states that some policy makes closed and irreducible.
 
     Returns a label for each state, shared within such a set, and the rows that stay in one.
     """
@@ -107,15 +107,15 @@ class Predecessors:
     """The usable rows that lead to each state."""
 
     def __init__(self, mdp: Mdp, usable: Bools) -> None:
-        self._owners, self._first = mdp.row_states(), np.zeros(mdp.n_states + 1, np.int32)
+        self._row_states, self._first = mdp.row_states(), np.zeros(mdp.n_states + 1, np.int32)
         self._rows = np.empty(len(mdp.targets), np.int32)
         _reverse(mdp.first_entry, mdp.targets, usable, self._first, self._rows)
 
     def search(self, goals: Ints) -> tuple[Ints, Ints]:
-        """The states that can reach `goals`, the nearest first, and the rows of `rows_towards`."""
+        """The states that can reach `goals`, breadth first, and the rows of `rows_towards`."""
         order, chosen = np.full((2, len(self._first) - 1), -1, np.int32)
         order[: len(goals)], chosen[goals] = goals, 0
-        count = _search(self._first, self._rows, self._owners, len(goals), order, chosen)
+        count = _search(self._first, self._rows, self._row_states, len(goals), order, chosen)
         chosen[goals] = -1
         return order[:count], chosen
 
@@ -134,13 +134,15 @@ def _reverse(first_entry: Ints, targets: Ints, usable: Bools, first: Ints, rows:
 
 
 @jit(nogil=True, refcount=False)
-def _search(first: Ints, rows: Ints, owners: Ints, count: int, order: Ints, chosen: Ints) -> int:
+def _search(
+    first: Ints, rows: Ints, row_states: Ints, count: int, order: Ints, chosen: Ints
+) -> int:
     done = 0
     while done < count:
         for e in range(np.uint64(first[order[done]]), np.uint64(first[order[done] + 1])):
             row = rows[e]
-            if row >= 0 and chosen[np.uint32(owners[row])] < 0:
-                order[count], chosen[owners[row]] = owners[row], row
+            if row >= 0 and chosen[np.uint32(row_states[row])] < 0:
+                order[count], chosen[row_states[row]] = row_states[row], row
                 count += 1
         done += 1
     return count

@@ -4,7 +4,7 @@ import numpy as np
 
 from servicegym.common.errors import TooLargeError
 from servicegym.common.progress import working
-from servicegym.exact.mdp.bellman import ROUNDING, improve
+from servicegym.exact.mdp.bellman import EPS, improve
 from servicegym.exact.mdp.search import Optimum
 from servicegym.systems.mdp import Mdp
 
@@ -22,16 +22,16 @@ def check_horizon(horizon: int, states: int) -> None:
 
 
 def solve_horizon(mdp: Mdp, start: int, horizon: int, discount: float) -> Optimum:
-    """The policy has, for each step and state, the place of its row among that state's rows."""
+    """The policy has, for each step and state, the index of its row among that state's rows."""
     check_horizon(horizon, mdp.n_states)
     first_rows = mdp.first_row[:-1]
     choices = np.empty((horizon, mdp.n_states), np.min_scalar_type(np.diff(mdp.first_row).max()))
     values, policy = np.zeros(mdp.n_states), first_rows.copy()
     with working("backward induction", horizon, "steps") as task:
         for step in reversed(range(horizon)):
-            values += improve(mdp, values, discount, policy).held
+            values += improve(mdp, values, discount, policy).current
             choices[step] = policy - first_rows
             task.done += 1
     value = float(values[start])
-    error = float(8 * ROUNDING * horizon * (np.abs(values).max() + np.abs(mdp.rewards).max()))
+    error = float(8 * EPS * horizon * (np.abs(values).max() + np.abs(mdp.rewards).max()))
     return Optimum(value, value - error, value + error, choices, values)

@@ -1,10 +1,10 @@
 """Policy iteration, stopped by the certificate of `search`.
 
-A step solves the policy's equations for a correction to the values, as Newton's method would. It
-is damped by an extra chance ε of stopping, which shrinks towards 0. That keeps the equations
-regular when a policy is periodic, multichain or nearly so.
+A step solves the policy's equations for a correction to the values, as Newton's method would. Its
+`damping` is an extra probability of stopping, which shrinks towards 0. That keeps the equations
+well conditioned when a policy is periodic, multichain or nearly so.
 
-Rough steps come first, and nearly always suffice. If they stall, exact steps begin again.
+Inexact steps come first, and nearly always suffice. If they stall, exact steps begin again.
 """
 
 import numpy as np
@@ -13,77 +13,145 @@ from servicegym.common.arrays import Floats
 from servicegym.common.errors import NotConvergedError
 from servicegym.common.progress import working
 from servicegym.exact.mdp.chain import chain_of_rows
-from servicegym.exact.mdp.correction import Corrector, Factoriser
-from servicegym.exact.mdp.pace import FIRST_EPSILON, LEAST_EPSILON, Pace
-from servicegym.exact.mdp.search import Allowance, Optimum, Search
+from servicegym.exact.mdp.correction import CorrectionSolver, IncompleteLuSolver
+from servicegym.exact.mdp.search import MAX_ITERATIONS, SIGNIFICANT, Iterate, Optimum, StepBudget
 from servicegym.systems.mdp import Mdp
 
 __all__ = ["Optimum", "solve_continuing"]
+
+_INITIAL_DAMPING, _MIN_DAMPING = 1e-3, 1e-13
+_MAX_STAGNANT_STEPS = 15  # after which inexact steps are given up
+_SLOW_STEPS = 3  # in a row that change actions but hardly narrow the certificate
 
 
 def solve_continuing(
     mdp: Mdp, start: int, discount: float = 1.0, guess: Floats | None = None
 ) -> Optimum:
-    """The discounted optimum, or for discount 1 the gain of a process that has only one."""
+    """The discounted optimum, or for discount 1 the optimal gain, if all states share it."""
     with working("policy iteration", unit="steps") as task:
-        search = Search(mdp, start, float(discount), task)
+        iterate = Iterate(mdp, start, float(discount), task)
         if guess is not None:
-            search.values[:] = guess
-        found = search.improve() or _rough_steps(search) or _exact_steps(search)
+            iterate.values[:] = guess
+        found = iterate.improve() or _inexact_steps(iterate) or _exact_steps(iterate)
     if found is None:
         raise NotConvergedError(
-            f"policy iteration could only place the optimum between {search.lower:.9g} and "
-            f"{search.upper:.9g} a step: some states take too long to leave for floating point. "
+            f"policy iteration could only place the optimum between {iterate.lower:.9g} and "
+            f"{iterate.upper:.9g} a step: some states take too long to leave for floating point. "
             "Try a smaller capacity, or a discount."
         )
     return found
 
 
-def _rough_steps(search: Search) -> Optimum | None:
-    """Steps that are only as accurate as the policy is settled, while they make headway."""
-    corrector, pace = Corrector(search.mdp, search.discount), Pace(search)
-    while not (pace.stalled or search.trapped or search.width <= search.goal):
-        before = corrector.method
-        kill, residuals = max(1 - search.discount, pace.epsilon), search.held - search.value
-        search.values += corrector.solve(search.policy, kill, residuals, pace.accuracy)
-        if pace.crawling:
-            search.spread()
-        if before in ("band", "sweeps") and corrector.method not in ("band", "sweeps"):
-            search.sweep(20)  # for a fair policy, since steps will now cost more
-        elif pace.idle or (pace.unsettled and not corrector.cheap):
-            search.sweep(12)
-        if found := search.improve():
+def _inexact_steps(iterate: Iterate) -> Optimum | None:
+    """Steps that grow more accurate as fewer actions change. None if they stop making progress."""
+    solver, control = CorrectionSolver(iterate.mdp, iterate.discount), StepControl(iterate)
+    while not (control.stalled or iterate.ill_conditioned or iterate.width <= iterate.target_width):
+        before = solver.method
+        kill = max(1 - iterate.discount, control.damping)
+        residuals = iterate.current - iterate.value
+        iterate.values += solver.solve(iterate.policy, kill, residuals, control.accuracy)
+        if control.propagating_slowly:
+            iterate.sweep_backward()
+        if before in ("band", "jacobi") and solver.method not in ("band", "jacobi"):
+            iterate.sweep(20)  # improve the policy cheaply, since further steps cost more
+        elif control.stagnant or (control.many_changed and not solver.cheap):
+            iterate.sweep(12)
+        if found := iterate.improve():
             return found
-        pace.record(damped="sweeps" not in (before, corrector.method))
+        control.record(damped="jacobi" not in (before, solver.method))
     return None
 
 
-def _exact_steps(search: Search) -> Optimum | None:
-    """Steps for which convergence is proved, from values of 0.
+def _exact_steps(iterate: Iterate) -> Optimum | None:
+    """Proximal steps, for which convergence is proved, from values of 0.
 
-    While ε and the anchor are held still, they are plain policy iteration on a discounted problem.
-    Both move on once its policy has settled.
+    While the damping and the centre are fixed, they are plain policy iteration on a discounted
+    problem. Both are updated once its policy stops changing.
     """
-    mdp, discount, factoriser = search.mdp, search.discount, Factoriser()
-    factoriser.tighten()
-    search.values[:] = 0
-    search.sweep(100)
-    found = search.improve()
-    epsilon, anchor, allowance = FIRST_EPSILON, search.values.copy(), Allowance(mdp)
-    while allowance.left and not found:
-        if search.width <= search.goal and epsilon == LEAST_EPSILON:
+    mdp, discount, lu_solver = iterate.mdp, iterate.discount, IncompleteLuSolver()
+    lu_solver.tighten()
+    iterate.values[:] = 0
+    iterate.sweep(100)
+    found = iterate.improve()
+    damping, centre, budget = _INITIAL_DAMPING, iterate.values.copy(), StepBudget(mdp)
+    while budget.left and not found:
+        if iterate.width <= iterate.target_width and damping == _MIN_DAMPING:
             break
-        if search.trapped:
-            search.origin = int(search.values.argmax())  # the digits are needed in the best states
-            factoriser.tighten()
-        if not search.moved:
-            epsilon, anchor = max(epsilon / 10, LEAST_EPSILON), search.values.copy()
-        residuals = search.held - epsilon * (search.values - anchor)
-        residuals -= residuals[search.origin]
-        chain = chain_of_rows(mdp, search.policy).discounted(discount)
-        kill = np.full(mdp.n_states, 1 - discount + epsilon)
-        search.values -= search.values[search.origin]
-        search.values += factoriser.solve(chain, kill, residuals, 1e-6, relative=True)
-        found = search.improve()
-        allowance.spend(search.moved, search.width, search.noise)
+        if iterate.ill_conditioned:
+            iterate.reference = int(iterate.values.argmax())  # the best states need the digits
+            lu_solver.tighten()
+        if not iterate.n_changed:
+            damping, centre = max(damping / 10, _MIN_DAMPING), iterate.values.copy()
+        residuals = iterate.current - damping * (iterate.values - centre)
+        residuals -= residuals[iterate.reference]
+        chain = chain_of_rows(mdp, iterate.policy).discounted(discount)
+        kill = np.full(mdp.n_states, 1 - discount + damping)
+        iterate.values -= iterate.values[iterate.reference]
+        iterate.values += lu_solver.solve(chain, kill, residuals, 1e-6, relative=True)
+        found = iterate.improve()
+        budget.spend(iterate.n_changed, iterate.width, iterate.roundoff)
     return found
+
+
+class StepControl:
+    """A step makes progress if it changes fewer actions than any before, or halves the width.
+
+    Otherwise it is stagnant. It does not count towards any limit if it changes the action of a
+    state for the first time, as steps do along a path to a distant reward.
+    """
+
+    def __init__(self, iterate: Iterate) -> None:
+        self._iterate = iterate
+        self.damping = _INITIAL_DAMPING
+        self.many_changed = True  # whether over a thousandth of the actions have just changed
+        self.stagnant = 0  # steps since the last progress
+        self._steps = self._fruitless = self._slow = 0
+        self._min_changed = self._min_width = self._width = np.inf
+        self._initial_policy = iterate.policy.copy()  # -1 where a change has been seen
+
+    @property
+    def stalled(self) -> bool:
+        return self._fruitless >= _MAX_STAGNANT_STEPS or self._steps >= MAX_ITERATIONS
+
+    @property
+    def propagating_slowly(self) -> bool:
+        """Whether value updates spread only a few states in each iteration."""
+        few = max(self._iterate.mdp.n_states / 10, 100)
+        return self._slow >= _SLOW_STEPS and self._iterate.n_changed <= few
+
+    @property
+    def accuracy(self) -> float:
+        iterate = self._iterate
+        wanted = 0.03 if self.many_changed else 1e-3 if iterate.n_changed else 1e-7
+        sufficient = 0.1 * iterate.target_width / iterate.width  # to meet the stopping rule
+        return max(wanted * 0.5**self.stagnant, 1e-7, sufficient)
+
+    def record(self, damped: bool) -> None:
+        """Record a step. Jacobi sweeps are not `damped`, so they leave the damping as it is."""
+        n_changed, width = self._iterate.n_changed, self._iterate.width
+        self.many_changed = n_changed > self._iterate.mdp.n_states / 1000
+        self._slow = self._slow + 1 if n_changed and width > 0.6 * self._width else 0
+        self._width = width
+        if damped:
+            self._update_damping(n_changed, width)
+        if (self._slow or self.stagnant) and self._changed_new_state():
+            self._fruitless = 0
+        else:
+            self._steps += 1
+            self._fruitless = self._fruitless + damped if self.stagnant else 0
+
+    def _update_damping(self, n_changed: int, width: float) -> None:
+        progress = 0 < n_changed < self._min_changed or width < self._min_width / 2
+        self.stagnant = 0 if progress else self.stagnant + 1
+        self._min_changed = min(self._min_changed, n_changed or np.inf)
+        self._min_width = min(self._min_width, width)
+        if not n_changed and self.damping > _MIN_DAMPING:  # optimal for this damping
+            self.damping, self._min_changed = max(self.damping / 1000, _MIN_DAMPING), np.inf
+        elif not self.stagnant:
+            self.damping = max(self.damping / 4, _MIN_DAMPING)
+
+    def _changed_new_state(self) -> bool:
+        iterate = self._iterate
+        fresh = (self._initial_policy >= 0) & (self._initial_policy != iterate.policy)
+        self._initial_policy[fresh] = -1
+        return iterate.width > SIGNIFICANT * iterate.roundoff and bool(fresh.any())

@@ -1,10 +1,10 @@
-"""A slow chain's equations, by BiCGSTAB with a relaxed incomplete factorisation.
+"""A slowly mixing chain's equations, by BiCGSTAB with a relaxed incomplete factorisation.
 
-Write the matrix as A = D − L − U. The preconditioner is (P − L) P⁻¹ (P − U), which differs from A
-only in its pivots P, so it takes one pass to make and no more room than the chain. The pivots count
-most of the missing fill-in as staying put (Axelsson and Lindskog's relaxation), which is nearly
-right for values that vary smoothly. By Eisenstat's trick, a preconditioned product costs only the
-two triangular solves.
+Write the matrix as A = D − L − U. The preconditioner is (E − L) E⁻¹ (E − U), which differs from A
+only in its diagonal pivots E, so it takes one pass to make and no more memory than the chain. Most
+of the dropped fill-in is moved to the diagonal (Axelsson and Lindskog's relaxation), which is
+nearly right for values that vary smoothly. By Eisenstat's trick, a preconditioned product costs
+only the two triangular solves.
 """
 
 from collections.abc import Iterator
@@ -18,42 +18,39 @@ from servicegym.common.progress import Activity
 from servicegym.exact.mdp.chain import Chain
 
 _RELAXATION = 0.9
-_LEAST_PIVOT = 1e-6
-PATIENCE = 60  # products, after which the caller may know of a better method
-_MOST_PRODUCTS = 1_000  # or the side of a square grid of as many states
+_MIN_PIVOT = 1e-6
+CHECKPOINT = 60  # products, after which the caller may switch to another method
+_MAX_PRODUCTS = 1_000  # or the square root of the number of states, if that is more
 _DIVERGED = 1e16  # the growth of the squared residual at which to give up
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
 class _Triangle(NamedTuple):
-    """The weights on one side of the diagonal, each over its row's pivot."""
+    """The weights on one side of the diagonal, each divided by its row's pivot."""
 
     first: Array  # uint32
     targets: Array  # uint32
     weights: Floats
 
 
-class _System(NamedTuple):
+class _Splitting(NamedTuple):
     lower: _Triangle
     upper: _Triangle
-    inverse: Floats  # 1 / P
-    excess: Floats  # D / P − 2
+    inverse: Floats  # 1 / E
+    excess: Floats  # D / E − 2
 
 
-class Krylov:
-    """The equations of one chain after another, in the same memory.
+class KrylovSolver:
+    """Solves one chain after another in the same memory, for `count` states and up to `entries`."""
 
-    Args:
-        count: The number of states.
-        room: The most entries that a chain will have.
-    """
-
-    def __init__(self, count: int, room: int) -> None:
+    def __init__(self, count: int, entries: int) -> None:
         lower, upper = (
-            _Triangle(np.zeros(count + 1, np.uint32), np.empty(room, np.uint32), np.empty(room))
+            _Triangle(
+                np.zeros(count + 1, np.uint32), np.empty(entries, np.uint32), np.empty(entries)
+            )
             for _ in range(2)
         )
-        self._system = _System(lower, upper, np.empty(count), np.empty(count))
+        self._splitting = _Splitting(lower, upper, np.empty(count), np.empty(count))
         self._vectors = np.empty((7, count))
         self._transposed = False
         self.products = 0  # with the matrix, in the latest solve
@@ -61,59 +58,58 @@ class Krylov:
 
     def load(self, table: Chain, rows: Ints, discount: float, kill: Floats) -> None:
         """Take the chain whose state s moves by `rows[s]` of `table`, and stops with `kill[s]`."""
-        _split(table, rows, float(discount), kill, self._system, self._vectors[0])
+        _split(table, rows, float(discount), kill, self._splitting, self._vectors[0])
 
     def transpose(self) -> None:
-        """From now on solve x A = b, for visits, and not A x = b, for values."""
-        lower, upper, inverse, excess = self._system
-        self._system = _System(_transposed(upper), _transposed(lower), inverse, excess)
+        """Switch to solving x A = b, for visits, and not A x = b, for values."""
+        lower, upper, inverse, excess = self._splitting
+        self._splitting = _Splitting(_transposed(upper), _transposed(lower), inverse, excess)
         self._transposed = True
 
     def solutions(
-        self, given: Floats, accuracy: float, slack: Floats | None, task: Activity
+        self, rhs: Floats, accuracy: float, deflate: Floats | None, task: Activity
     ) -> Iterator[Floats]:
-        """Ever better x that solve the equations for `given`, less some multiple of `slack`.
+        """Ever better x that solve the equations for `rhs`, less some multiple of `deflate`.
 
-        Equations that are nearly singular need a `slack`. Each x overwrites the one before. The
+        Equations that are nearly singular need that vector. Each x overwrites the one before. The
         first has a preconditioned residual of `accuracy` times that of 0, and each later one a
-        tenth of that before. One also comes after PATIENCE products, and one if the method fails.
+        tenth of that before. One also comes after CHECKPOINT products, and one if the method fails.
         """
-        system, (y, r, shadow, p, v, q, t) = self._system, self._vectors
-        before, after = (1.0, system.inverse) if self._transposed else (system.inverse, 1.0)
-        deflation = self._deflation(None if slack is None else slack * before)
-        np.multiply(given, before, out=r)
-        _forward(system.lower, r)
+        splitting, (y, r, shadow, p, v, q, t) = self._splitting, self._vectors
+        before, after = (1.0, splitting.inverse) if self._transposed else (splitting.inverse, 1.0)
+        deflation = self._deflation(None if deflate is None else deflate * before)
+        np.multiply(rhs, before, out=r)
+        _forward(splitting.lower, r)
         y[:], shadow[:], p[:] = 0, r, r
         rho = size = first = np.einsum("i,i", r, r)
         self.products, self.converged, goal = 0, not first, accuracy**2 * first
-        most = max(_MOST_PRODUCTS, len(given) ** 0.5)
-        while self.products < most and 0 < size < _DIVERGED * first:
+        limit = max(_MAX_PRODUCTS, len(rhs) ** 0.5)
+        while self.products < limit and 0 < size < _DIVERGED * first:
             with np.errstate(all="ignore"):
-                alpha = rho / np.float64(_times(system, deflation, p, shadow, t, v)[0])
+                alpha = rho / np.float64(_matvec(splitting, deflation, p, shadow, t, v)[0])
                 _subtract(r, alpha, v)
-                along, square = _times(system, deflation, r, r, t, q)
-                omega, last_rho = np.float64(along / square if square else 0), rho
-                rho, size = _advance(y, r, p, q, shadow, alpha, omega)
-                _turn(p, r, v, alpha / omega * rho / last_rho, omega)
+                dot, square = _matvec(splitting, deflation, r, r, t, q)
+                omega, last_rho = np.float64(dot / square if square else 0), rho
+                rho, size = _update_solution(y, r, p, q, shadow, alpha, omega)
+                _update_direction(p, r, v, alpha / omega * rho / last_rho, omega)
             self.products += 2
             self.converged = size <= accuracy**2 * first
             task.done += 2
-            if size <= goal or self.products == PATIENCE:
-                _backward(system.upper, y, t)
+            if size <= goal or self.products == CHECKPOINT:
+                _backward(splitting.upper, y, t)
                 yield np.multiply(t, after, out=t)
                 goal = min(goal, size / 100)
-        _backward(system.upper, y, t)
+        _backward(splitting.upper, y, t)
         yield np.multiply(t, after, out=t)
 
-    def _deflation(self, slack: Floats | None) -> Floats:
-        """What to add to the equations for each unit of x's sum, which moves the eigenvalue that
-        is nearly 0 to about 1."""
+    def _deflation(self, deflate: Floats | None) -> Floats:
+        """u such that the rank-one update A + u·1ᵀ moves the eigenvalue near 0 to about 1."""
         t = self._vectors[-1]
-        if slack is None:
+        if deflate is None:
             return np.zeros(len(t))
-        t[:] = slack
-        _forward(self._system.lower, t)
-        return slack / _backward(self._system.upper, t, t)
+        t[:] = deflate
+        _forward(self._splitting.lower, t)
+        return deflate / _backward(self._splitting.upper, t, t)
 
 
 def _transposed(triangle: _Triangle) -> _Triangle:
@@ -130,11 +126,11 @@ def _transposed(triangle: _Triangle) -> _Triangle:
 
 @jit(refcount=False)
 def _split(
-    table: Chain, rows: Ints, discount: float, kill: Floats, system: _System, lost: Floats
+    table: Chain, rows: Ints, discount: float, kill: Floats, splitting: _Splitting, fill: Floats
 ) -> None:
-    """Fill `system`. `lost[j]` is the share of a weight into j that adds to its source's pivot."""
+    """Fill `splitting`. `fill[j]` is the share of W[i, j] that adds to the pivot of i > j."""
     first, targets, weights = table
-    lower, upper, inverse, excess = system
+    lower, upper, inverse, excess = splitting
     low = high = np.uint64(0)
     for i in range(len(rows)):
         row, low_begin, high_begin = np.uint64(rows[i]), low, high
@@ -143,12 +139,12 @@ def _split(
             j, weight = np.uint32(targets[e]), discount * weights[e]
             if j < i:
                 lower.targets[low], lower.weights[low] = j, weight
-                low, down, pivot = low + _ONE, down + weight, pivot + weight * lost[j]
+                low, down, pivot = low + _ONE, down + weight, pivot + weight * fill[j]
             elif j > i:
                 upper.targets[high], upper.weights[high] = j, weight
                 high, up = high + _ONE, up + weight
-        scale = inverse[i] = 1 / (pivot + up + kill[i] + _LEAST_PIVOT)
-        lost[i], excess[i] = 1 - _RELAXATION * up * scale, (down + up + kill[i]) * scale - 2
+        scale = inverse[i] = 1 / (pivot + up + kill[i] + _MIN_PIVOT)
+        fill[i], excess[i] = 1 - _RELAXATION * up * scale, (down + up + kill[i]) * scale - 2
         for e in range(low_begin, low):
             lower.weights[e] *= scale
         for e in range(high_begin, high):
@@ -175,30 +171,30 @@ def _forward(lower: _Triangle, x: Floats) -> None:
 
 
 @jit(nogil=True, refcount=False, fastmath=True)
-def _backward(upper: _Triangle, given: Floats, x: Floats) -> float:
+def _backward(upper: _Triangle, rhs: Floats, x: Floats) -> float:
     total = 0.0
     for k in range(len(x)):
         i = np.uint64(len(x) - 1 - k)
-        x[i] = value = _plus_row(given[i], upper, i, x)
+        x[i] = value = _plus_row(rhs[i], upper, i, x)
         total += value
     return total
 
 
 @jit(nogil=True, refcount=False, fastmath=True)
-def _times(
-    system: _System, deflation: Floats, x: Floats, other: Floats, t: Floats, image: Floats
+def _matvec(
+    splitting: _Splitting, deflation: Floats, x: Floats, other: Floats, t: Floats, image: Floats
 ) -> tuple[float, float]:
     """Set `image` to the preconditioned product with x. Returns image·other and image·image."""
-    lower, upper, _, excess = system
+    lower, upper, _, excess = splitting
     total = _backward(upper, x, t)
-    along = square = 0.0
+    dot = square = 0.0
     for i in range(np.uint64(len(x))):
         old = t[i]
         t[i] = new = _plus_row(x[i] + excess[i] * old + total * deflation[i], lower, i, t)
         image[i] = both = old + new
-        along += both * other[i]
+        dot += both * other[i]
         square += both * both
-    return along, square
+    return dot, square
 
 
 @jit(nogil=True, refcount=False, fastmath=True)
@@ -208,7 +204,7 @@ def _subtract(r: Floats, alpha: float, v: Floats) -> None:
 
 
 @jit(nogil=True, refcount=False, fastmath=True)
-def _advance(
+def _update_solution(
     y: Floats, r: Floats, p: Floats, q: Floats, shadow: Floats, alpha: float, omega: float
 ) -> tuple[float, float]:
     rho = size = 0.0
@@ -221,6 +217,6 @@ def _advance(
 
 
 @jit(nogil=True, refcount=False, fastmath=True)
-def _turn(p: Floats, r: Floats, v: Floats, beta: float, omega: float) -> None:
+def _update_direction(p: Floats, r: Floats, v: Floats, beta: float, omega: float) -> None:
     for i in range(len(r)):
         p[i] = r[i] + beta * (p[i] - omega * v[i])

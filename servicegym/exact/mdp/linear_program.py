@@ -24,11 +24,11 @@ _AGREEMENT = 1e-6
 
 
 def continuing(mdp: Mdp, start: int, discount: float = 1.0) -> Optimum:
-    """The discounted optimum, or for discount 1 the gain of a process that has only one."""
+    """The discounted optimum, or for discount 1 the optimal gain, if all states share it."""
     balance, is_start = _balance(mdp, discount), np.arange(mdp.n_states) == start
     if discount < 1:
         value, duals = _maximise(mdp, balance, is_start)
-    else:  # one balance equation is redundant, and gives way to the total of 1
+    else:  # one balance equation is redundant, and is replaced by a total of 1
         total = sparse.csr_array(np.ones((1, len(mdp.rewards))))
         equations = sparse.vstack([balance[:start], total, balance[start + 1 :]])
         value, duals = _maximise(mdp, equations, is_start)

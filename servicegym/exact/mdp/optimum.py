@@ -38,13 +38,13 @@ def state_values(tables: Tables, criterion: Criterion, best: Optimum) -> Floats 
     """The optimal value of each state, given the `optimum`.
 
     Under the long-run average these are relative values, whose mean over the starts is 0. There
-    are none if the optimal policy has states that it never or hardly ever leaves.
+    are none if the gain may depend on the start, or the chain is nearly decomposable.
     """
     if best.values is None:
         return None
     states, chances = tables.starts
-    level = 0.0 if is_average(tables, criterion) else best.value
-    values = best.values + (level - chances @ best.values[states])
+    at_start = 0.0 if is_average(tables, criterion) else best.value
+    values = best.values + (at_start - chances @ best.values[states])
     values[tables.terminal] = 0
     return np.asarray(values)
 
@@ -61,19 +61,21 @@ def _solve(tables: Tables, discount: float, method: str) -> Optimum:
 
     def from_one(mdp: Mdp, start: int, terminal: Bools) -> Optimum:
         if tables.dynamics.system.episodic:
-            return _until_the_end(tables, episodic, mdp, start, terminal)
+            return _episodic_optimum(tables, episodic, mdp, start, terminal)
         return solve_average(mdp, start, continuing)
 
     if not (tables.starts.random and tables.dynamics.system.episodic):
         best = from_one(tables.mdp, tables.start, tables.terminal)
         if not tables.starts.random or best.values is not None:  # all states have one gain
             return best
-    best = from_one(_with_entry(tables), len(tables.states), np.append(tables.terminal, False))
+    best = from_one(
+        _with_initial_state(tables), len(tables.states), np.append(tables.terminal, False)
+    )
     values = None if best.values is None else best.values[:-1]
     return replace(best, policy=best.policy[:-1], values=values)
 
 
-def _until_the_end(
+def _episodic_optimum(
     tables: Tables, solve: Callable[..., Optimum], mdp: Mdp, start: int, terminal: Bools
 ) -> Optimum:
     """The episodic optimum. If states that are never reached have none, their values are NaN."""
@@ -83,11 +85,11 @@ def _until_the_end(
         if len(tables.dynamics.roots()) == len(tables.starts.states) or tables.reachable.all():
             raise
     skipped = np.pad(~tables.reachable, (0, mdp.n_states - len(tables.states)))
-    owners = mdp.row_states()
-    sources = owners.repeat(np.diff(mdp.first_entry))
+    row_states = mdp.row_states()
+    sources = row_states.repeat(np.diff(mdp.first_entry))
     stopped = mdp._replace(
         targets=np.where(skipped[sources], sources, mdp.targets),
-        rewards=np.where(skipped[owners], 0, mdp.rewards),
+        rewards=np.where(skipped[row_states], 0, mdp.rewards),
     )
     best = solve(stopped, start, terminal | skipped)
     return replace(best, values=np.where(skipped, np.nan, best.values))  # type: ignore[arg-type]
@@ -105,7 +107,7 @@ def _over_starts(tables: Tables, best: Optimum) -> Optimum:
     )
 
 
-def _with_entry(tables: Tables) -> Mdp:
+def _with_initial_state(tables: Tables) -> Mdp:
     """The process with one more state, which pays nothing and leads to the starts."""
     mdp, (states, chances) = tables.mdp, tables.starts
     return Mdp(

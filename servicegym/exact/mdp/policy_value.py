@@ -46,7 +46,7 @@ class Criterion:
 
 
 def visits(tables: Tables, policy: Floats | TimeVaryingPolicy, criterion: Criterion) -> Floats:
-    """How much each choice counts towards the value, (states, actions).
+    """The occupancy measure of each state and action, (states, actions).
 
     That is its share of the steps in the long run, or its expected discounted number of uses.
     """
@@ -57,7 +57,7 @@ def visits(tables: Tables, policy: Floats | TimeVaryingPolicy, criterion: Criter
     if criterion.discount == 0:
         return tables.start_distribution[:, None] * policy
     if tables.starts.random:  # enter from a further state, a step earlier
-        chain, start = _with_entry(chain, tables.starts), chain.n_states
+        chain, start = _with_initial_state(chain, tables.starts), chain.n_states
         ends, scale = np.append(ends, False), 1 / criterion.discount
     if is_average(tables, criterion):
         weights = long_run(chain, start)
@@ -85,7 +85,7 @@ def _chain(tables: Tables, policy: Floats) -> Chain:
     return chain_of_mixture(tables.mdp, tables.rows, np.ascontiguousarray(policy, dtype=float))
 
 
-def _with_entry(chain: Chain, starts: Starts) -> Chain:
+def _with_initial_state(chain: Chain, starts: Starts) -> Chain:
     """The chain with one more state, which leads to the starts."""
     return Chain(
         np.append(chain.first, np.int32(chain.first[-1] + len(starts.states))),

@@ -1,4 +1,4 @@
-"""Solving a chain's equations with the factors of `reduction`, one component after another."""
+"""Forward and back substitution with the factors of `reduction`, one component after another."""
 
 import numpy as np
 
@@ -18,22 +18,22 @@ def _span(first: Ints, i: int) -> range:
 def solve_values(
     factors: Factors, first: Ints, targets: Ints, weights: Floats, rewards: Floats
 ) -> Floats:
-    """x with A x = rewards: what is collected from each state until the chain is killed."""
-    order, blocks, pivots, links, others, shares, _ = factors
-    values, passed = np.zeros(len(order)), rewards.copy()
+    """x with A x = rewards: the expected reward from each state until the chain is killed."""
+    order, blocks, pivots, links, neighbours, multipliers, _ = factors
+    values, rhs = np.zeros(len(order)), rewards.copy()
     for block in range(len(blocks) - 1):
         for q in range(blocks[block], blocks[block + 1]):
             k = order[q]
-            total = passed[k]
+            total = rhs[k]
             for e in _span(first, k):  # values in this component are still 0
                 total += weights[e] * values[np.uint64(targets[e])]
-            passed[k] = total
+            rhs[k] = total
             for e in _span(links, 2 * q):
-                passed[others[e]] += shares[e] * total
+                rhs[neighbours[e]] += multipliers[e] * total
         for q in range(blocks[block + 1] - 1, blocks[block] - 1, -1):
-            total = passed[order[q]] / pivots[q]
+            total = rhs[order[q]] / pivots[q]
             for e in _span(links, 2 * q + 1):
-                total += shares[e] * values[others[e]]
+                total += multipliers[e] * values[neighbours[e]]
             values[order[q]] = total
     return values
 
@@ -44,33 +44,33 @@ def solve_visits(
 ) -> Floats:
     """x with x A = inflow: the visits to each state.
 
-    A component that is never left would have infinitely many. It gets its stationary distribution
-    instead, scaled to the mass that enters it.
+    A recurrent class would have infinitely many. It gets its stationary distribution instead,
+    scaled to the mass that enters it.
     """
-    order, blocks, pivots, links, others, shares, _ = factors
-    visits, passed = np.zeros(len(order)), inflow.copy()
+    order, blocks, pivots, links, neighbours, multipliers, _ = factors
+    visits, rhs = np.zeros(len(order)), inflow.copy()
     for block in range(len(blocks) - 2, -1, -1):
         begin, end = blocks[block], blocks[block + 1]
         for q in range(begin, end):
             for e in _span(links, 2 * q + 1):
-                passed[others[e]] += shares[e] * passed[order[q]]
-        endless = pivots[end - 1] == 0
+                rhs[neighbours[e]] += multipliers[e] * rhs[order[q]]
+        recurrent = pivots[end - 1] == 0
         for q in range(end - 1, begin - 1, -1):
-            total = 1.0 * (q == end - 1) if endless else passed[order[q]] / pivots[q]
+            total = 1.0 * (q == end - 1) if recurrent else rhs[order[q]] / pivots[q]
             for e in _span(links, 2 * q):
-                total += shares[e] * visits[others[e]]
+                total += multipliers[e] * visits[neighbours[e]]
             visits[order[q]] = total
-            if endless and total > _HUGE:
+            if recurrent and total > _HUGE:
                 for k in order[q:end]:
                     visits[k] /= total
-        if endless:
+        if recurrent:
             total = 0.0
             for k in order[begin:end]:
                 total += visits[k]
             for k in order[begin:end]:
-                visits[k] *= passed[order[end - 1]] / total
+                visits[k] *= rhs[order[end - 1]] / total
         else:
             for k in order[begin:end]:
                 for e in _span(first, k):
-                    passed[np.uint64(targets[e])] += weights[e] * visits[k]
+                    rhs[np.uint64(targets[e])] += weights[e] * visits[k]
     return visits

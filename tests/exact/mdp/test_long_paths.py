@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 
+from servicegym.common.errors import EndlessEpisodeError
 from servicegym.exact.mdp import iteration
+from servicegym.exact.mdp.chain import chain_of_rows
 from servicegym.exact.mdp.episodic import solve_episodic
 from servicegym.exact.mdp.iteration import solve_continuing
+from servicegym.exact.mdp.occupancy import visits_until
 from servicegym.systems.mdp import Mdp, offsets
 
 COUNT = 1_500
@@ -38,10 +41,10 @@ def test_a_combination_lock_is_opened(shuffled):
     assert solve_continuing(mdp, number[0], 0.9999).value == pytest.approx(discounted, rel=1e-9)
 
 
-@pytest.mark.parametrize("rough", [True, False])
-def test_a_long_river_is_swum(rough, monkeypatch):
-    if not rough:
-        monkeypatch.setattr(iteration, "_rough_steps", lambda _: None)
+@pytest.mark.parametrize("inexact", [True, False])
+def test_a_long_river_is_swum(inexact, monkeypatch):
+    if not inexact:
+        monkeypatch.setattr(iteration, "_inexact_steps", lambda _: None)
     rewards = [0.005 * (HERE == 0), HERE == COUNT - 1]
     mdp, number = process([[LEFT] * 3, [LEFT, HERE, RIGHT]], [0.05, 0.6, 0.35], rewards, True)
     best = solve_continuing(mdp, number[0])
@@ -55,3 +58,12 @@ def test_stopping_waits_for_a_distant_prize(shuffled):
     mdp, number = process([[LAST, LAST], walk], [0.45, 0.55], [prize, FIRST], shuffled)
     best = solve_episodic(mdp, number[0], number[-1] == HERE)
     assert best.value == pytest.approx(50, rel=1e-9)
+
+
+def test_a_path_that_leads_away_from_the_end_is_refused():
+    mdp, _ = process([[RIGHT]], [1.0], [FIRST], False)
+    mdp.targets[0] = 0
+    with pytest.raises(EndlessEpisodeError, match="no policy can end the episode"):
+        solve_episodic(mdp, 1, HERE == 0)
+    with pytest.raises(EndlessEpisodeError, match="may never end the episode"):
+        visits_until(chain_of_rows(mdp, mdp.first_row[:-1]), 1, 1.0, HERE == 0)

@@ -8,12 +8,11 @@ from scipy import sparse
 
 from servicegym.common import threads
 from servicegym.common.progress import Activity
-from servicegym.exact.mdp import band, correction, refinement
+from servicegym.exact.mdp import band, correction, occupancy
 from servicegym.exact.mdp.bellman import row_residuals
-from servicegym.exact.mdp.iteration import solve_continuing
-from servicegym.exact.mdp.krylov import Krylov
-from servicegym.exact.mdp.pace import Pace
-from servicegym.exact.mdp.sweeps import Sweeps
+from servicegym.exact.mdp.iteration import StepControl, solve_continuing
+from servicegym.exact.mdp.jacobi import JacobiSolver
+from servicegym.exact.mdp.krylov import KrylovSolver
 from servicegym.systems.learning import LearningServer
 from servicegym.systems.mdp import Mdp
 from servicegym.systems.tables import tabulate
@@ -44,7 +43,7 @@ def test_band_and_krylov_match_dense_algebra(seed, states):
     inverse = np.linalg.inv(1.02 * np.eye(states) - P)
     assert band.stationary_in_band(chain) == pytest.approx(cesaro(P)[0], abs=1e-12)
     assert band.values_in_band(chain, kill, rewards) == pytest.approx(inverse @ rewards)
-    krylov = Krylov(states, len(chain.targets))
+    krylov = KrylovSolver(states, len(chain.targets))
     krylov.load(chain, np.arange(states, dtype=np.int32), 1.0, kill)
     values = next(krylov.solutions(rewards, 1e-11, np.ones(states), Activity("test")))
     assert np.ptp(values - inverse @ rewards) < 1e-6
@@ -57,7 +56,7 @@ def test_sweeps_match_dense_algebra_as_the_policy_changes(seed, states, density)
     P[:, 0] += 0.01
     P /= P.sum(axis=1, keepdims=True)
     rows, first_row = sparse.csr_array(P), np.arange(0, 2 * states + 1, 2, dtype=np.int32)
-    sweeps = Sweeps(Mdp(first_row, rows.indptr, rows.indices, rows.data, P[:, 0]), 0.8)
+    sweeps = JacobiSolver(Mdp(first_row, rows.indptr, rows.indices, rows.data, P[:, 0]), 0.8)
     for _ in range(3):
         policy, rewards = first_row[:-1] + (rng.random(states) < 0.2), rng.normal(size=states)
         x, _ = sweeps.solve(policy, rewards, 1e-10, np.inf)
@@ -67,8 +66,8 @@ def test_sweeps_match_dense_algebra_as_the_policy_changes(seed, states, density)
 def test_a_wide_chain_s_visits_match_its_product_form():
     moves, law = cube(12)
     chain = chain_of(moves)
-    assert np.abs(refinement.stationary_by_krylov(chain) - law).sum() < 1e-10
-    visits = refinement.visits_by_krylov(chain, np.full(len(law), 0.01), law)
+    assert np.abs(occupancy.stationary_by_krylov(chain) - law).sum() < 1e-10
+    visits = occupancy.visits_by_krylov(chain, np.full(len(law), 0.01), law)
     assert visits == pytest.approx(100 * law, abs=1e-9)
 
 
@@ -76,7 +75,7 @@ def test_iteration_does_not_vouch_for_halves_that_hardly_meet():
     moves, law = cube(6)
     both = sparse.block_diag([moves, moves]).tolil()
     both[0, len(law)], both[len(law), 0] = 1e-18, 3e-18
-    assert refinement.stationary_by_krylov(chain_of(both)) is None
+    assert occupancy.stationary_by_krylov(chain_of(both)) is None
 
 
 def scattered(states):
@@ -88,17 +87,17 @@ def scattered(states):
     ("moves", "method"),
     [
         (line(0.3, 0.31, 500), "band"),
-        (scattered(2_000), "sweeps"),
+        (scattered(2_000), "jacobi"),
         (line(0.3, 0.31, 12_000), "elimination"),
         (cube(14)[0], "krylov"),
     ],
 )
 def test_the_method_suits_the_chain(moves, method):
     mdp = process_of(moves)
-    corrector, policy = correction.Corrector(mdp, 1.0), mdp.first_row[:-1]
+    solver, policy = correction.CorrectionSolver(mdp, 1.0), mdp.first_row[:-1]
     for _ in range(2):
-        x = corrector.solve(policy, 1e-9, mdp.rewards, 1e-6)
-    assert corrector.method == method
+        x = solver.solve(policy, 1e-9, mdp.rewards, 1e-6)
+    assert solver.method == method
     assert np.ptp(mdp.rewards + mdp.matrix() @ x - x) < 1e-3 * np.ptp(mdp.rewards)
 
 
@@ -106,7 +105,7 @@ def test_the_optimum_is_the_same_when_the_krylov_method_fails(monkeypatch):
     tables = tabulate(LearningServer(buffers=12))
     usual = solve_continuing(tables.mdp, tables.start)
     failure = [np.full(tables.mdp.n_states, np.nan)]
-    monkeypatch.setattr(Krylov, "solutions", lambda *_: failure)
+    monkeypatch.setattr(KrylovSolver, "solutions", lambda *_: failure)
     assert solve_continuing(tables.mdp, tables.start).value == pytest.approx(usual.value, rel=1e-9)
 
 
@@ -128,5 +127,5 @@ def test_ties_go_to_the_first_action_whatever_the_method(discount, monkeypatch):
     tied = tables.masks.all(axis=1) & (abs(first - second) < 1e-7)
     assert tied.sum() > 30
     assert not tables.actions_of(best.policy)[tied].any()
-    monkeypatch.setattr(Pace, "stalled", True)
+    monkeypatch.setattr(StepControl, "stalled", True)
     assert np.array_equal(solve_continuing(tables.mdp, tables.start, discount).policy, best.policy)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from servicegym.exact.mdp import occupancy
-from servicegym.exact.mdp.chain import Chain, Equations
+from servicegym.exact.mdp.chain import Chain, ChainEquations
 from tests.toys import cesaro, random_process
 
 
@@ -54,8 +54,8 @@ def cube(side):
 def test_a_chain_that_fills_in_is_solved_iteratively(monkeypatch):
     moves, law = cube(22)
     chain = chain_of(moves)
-    assert not occupancy._exactly_if_cheap(chain, np.zeros(len(law))).exact
-    monkeypatch.setattr(occupancy, "_LAST_RESORT", 0)
+    assert not occupancy._factorise_if_cheap(chain, np.zeros(len(law))).exact
+    monkeypatch.setattr(occupancy, "_MAX_OPERATIONS", 0)
     assert np.abs(occupancy.long_run(chain, 0) - law).sum() < 1e-10
     visits = occupancy.visits_until(chain, 0, 0.99, np.zeros(len(law), dtype=bool))
     assert visits.sum() == pytest.approx(100, rel=1e-10)
@@ -72,7 +72,7 @@ def test_two_large_halves_that_hardly_meet_get_their_true_shares():
 def test_dropped_factors_still_solve_the_equations():
     moves, law = cube(8)
     kill, rewards = np.full(len(law), 0.01), np.random.default_rng(0).normal(size=len(law))
-    equations = Equations(chain_of(moves), kill, budget=0, tolerance=0.05)
+    equations = ChainEquations(chain_of(moves), kill, budget=0, tolerance=0.05)
     values, converged = equations.values(rewards, 1e-10)
     matrix = np.diag(kill + moves.sum(axis=1)) - moves.toarray()
     assert converged

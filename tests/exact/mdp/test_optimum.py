@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import servicegym as sg
 from servicegym.common.errors import NotConvergedError
 from servicegym.exact.mdp import iteration
-from servicegym.exact.mdp.pace import Pace
-from servicegym.exact.mdp.search import Allowance
+from servicegym.exact.mdp.iteration import StepControl
+from servicegym.exact.mdp.search import StepBudget
 from tests.toys import (
     Dense,
     DenseEpisodic,
@@ -138,8 +138,8 @@ def test_an_overloaded_pool_that_takes_for_ever_to_empty():
 
 
 def test_an_unconverged_answer_is_never_returned(monkeypatch):
-    monkeypatch.setattr(Pace, "stalled", True)
-    monkeypatch.setattr(Allowance, "spend", lambda self, *_: setattr(self, "left", 0))
+    monkeypatch.setattr(StepControl, "stalled", True)
+    monkeypatch.setattr(StepBudget, "spend", lambda self, *_: setattr(self, "left", 0))
     with pytest.raises(NotConvergedError, match="between"):
         sg.solve(gym.make("servicegym/LearningServer-v0", overflow_cost=101))
 
@@ -147,7 +147,7 @@ def test_an_unconverged_answer_is_never_returned(monkeypatch):
 def test_the_exact_steps_converge_without_the_quick_ones(monkeypatch):
     env = gym.make("servicegym/OverworkPool-v0", capacity=60, max_overwork=2).unwrapped
     quick = iteration.solve_continuing(env.tables.mdp, env.tables.start)
-    monkeypatch.setattr(Pace, "stalled", True)
+    monkeypatch.setattr(StepControl, "stalled", True)
     slow = iteration.solve_continuing(env.tables.mdp, env.tables.start)
     assert slow.value == pytest.approx(quick.value, rel=1e-9)
 

@@ -12,11 +12,11 @@ import numpy as np
 from servicegym.common.arrays import Array, Floats, Ints
 from servicegym.common.jit import jit
 from servicegym.common.threads import in_parts
-from servicegym.exact.mdp.bellman import follow
+from servicegym.exact.mdp.bellman import jacobi_sweep
 from servicegym.systems.mdp import Mdp
 
-_WINDOW = 10  # sweeps, over which their pace is judged
-_LONG = 50  # entries in the mean row, above which rows are read where they lie
+_WINDOW = 10  # sweeps, over which the rate of convergence is measured
+_MAX_COPIED_ROW_LENGTH = 50  # mean entries, above which rows are read in place
 _ONE, _TWO, _THREE, _FOUR = np.arange(1, 5, dtype=np.uint64)
 
 
@@ -31,42 +31,46 @@ class _Slices(NamedTuple):
     end: Array  # (slices,) uint64
     targets: Array  # uint32
     weights: Floats
-    rows: Ints  # (4·slices,): which are held
+    rows: Ints  # (4·slices,): the rows that have been copied
 
 
-class Sweeps:
+class JacobiSolver:
     """Solves x = rewards + discount·P x, for one policy after another."""
 
     def __init__(self, mdp: Mdp, discount: float) -> None:
         self._mdp, self._discount = mdp, float(discount)
-        self._slices = None if len(mdp.targets) > _LONG * len(mdp.rewards) else _room_for(mdp)
+        self._slices = (
+            None if len(mdp.targets) > _MAX_COPIED_ROW_LENGTH * len(mdp.rewards) else _allocate(mdp)
+        )
 
     def solve(
-        self, policy: Ints, rewards: Floats, accuracy: float, dearest: float
+        self, policy: Ints, rewards: Floats, accuracy: float, max_cost: float
     ) -> tuple[Floats, float]:
-        """x, and the price: how many sweeps it lately took to divide the residual by e.
+        """x, and the cost: how many of the latest sweeps it took to divide the residual by e.
 
-        It stops when the residual has fallen by the factor `accuracy`, or the price is over
-        `dearest`.
+        It stops when the residual has fallen by the factor `accuracy`, or the cost exceeds
+        `max_cost`.
         """
-        price, spans = 0.0, [float(rewards.max() - rewards.min())]
+        cost, spans = 0.0, [float(rewards.max() - rewards.min())]
         if self._slices:
             _copy_changes(self._mdp, policy, self._discount, self._slices)
             rewards = _padded(rewards)
         x, other = rewards.copy(), np.empty(len(rewards))
         while spans[-1] > accuracy * spans[0]:
             if len(spans) > _WINDOW:
-                price = _WINDOW / max(math.log(spans[-1 - _WINDOW] / spans[-1]), 1e-9)
-                if price > dearest:
+                cost = _WINDOW / max(math.log(spans[-1 - _WINDOW] / spans[-1]), 1e-9)
+                if cost > max_cost:
                     break
-            spans.append(self._once(policy, rewards, x, other))
+            spans.append(self._one_sweep(policy, rewards, x, other))
             x, other = other, x
-        return x[: len(policy)], price
+        return x[: len(policy)], cost
 
-    def _once(self, policy: Ints, rewards: Floats, x: Floats, out: Floats) -> float:
+    def _one_sweep(self, policy: Ints, rewards: Floats, x: Floats, out: Floats) -> float:
         """From x into `out`. Returns the span of x's residual."""
         if self._slices is None:
-            return follow(self._mdp, policy, self._discount, 1 - self._discount, rewards, x, out)
+            return jacobi_sweep(
+                self._mdp, policy, self._discount, 1 - self._discount, rewards, x, out
+            )
         begin, end, targets, weights, _ = self._slices
         parts = in_parts(
             _sweep, len(begin), len(weights), begin, end, targets, weights, rewards, x, out
@@ -78,16 +82,16 @@ def _padded(by_state: Array) -> Array:
     return np.concatenate([by_state, *[by_state[-1:]] * (-len(by_state) % 4)])
 
 
-def _room_for(mdp: Mdp) -> _Slices:
+def _allocate(mdp: Mdp) -> _Slices:
     longest = _padded(mdp.longest_rows())
-    room = 4 * np.maximum.reduce([longest[k::4] for k in range(4)]).astype(np.uint64)
-    end, held = room.cumsum(), np.full(len(longest), -1, np.int32)
-    return _Slices(end - room, end, np.empty(end[-1], np.uint32), np.empty(end[-1]), held)
+    capacity = 4 * np.maximum.reduce([longest[k::4] for k in range(4)]).astype(np.uint64)
+    end, rows = capacity.cumsum(), np.full(len(longest), -1, np.int32)
+    return _Slices(end - capacity, end, np.empty(end[-1], np.uint32), np.empty(end[-1]), rows)
 
 
 @jit(refcount=False)
 def _copy_changes(mdp: Mdp, policy: Ints, discount: float, slices: _Slices) -> None:
-    _, first, targets, chances, _ = mdp
+    _, first, targets, probs, _ = mdp
     for k in range(len(slices.begin)):
         longest, same = 0, True
         for state in range(4 * k, 4 * k + 4):
@@ -102,7 +106,7 @@ def _copy_changes(mdp: Mdp, policy: Ints, discount: float, slices: _Slices) -> N
             row, to = slices.rows[4 * k + lane], slices.begin[k] + np.uint64(lane)
             e, last = np.uint64(first[row]), np.uint64(first[row + 1])
             while e < last:
-                slices.targets[to], slices.weights[to] = targets[e], discount * chances[e]
+                slices.targets[to], slices.weights[to] = targets[e], discount * probs[e]
                 e, to = e + _ONE, to + _FOUR
             while to < end:
                 slices.targets[to], slices.weights[to] = 0, 0
