@@ -131,9 +131,6 @@ def _tune(env: FiniteEnv, family: Family, criterion: Criterion) -> dict[str, Poi
     return named(tables.derived(("tuned", repr(spans), criterion), search))
 
 
-climb = local_search
-
-
 def spread(span: range, count: int) -> list[int]:
     """Up to `count` values across a range, closer together at its low end."""
     steps = np.geomspace(1, len(span), count).round().astype(int)

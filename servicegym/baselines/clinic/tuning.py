@@ -45,7 +45,8 @@ def tuned(
 
 @functools.lru_cache(maxsize=128)
 def _tuned(described: str, rule: str, idling: str, overtaking: bool, hold: float | None) -> Setting:
-    return _Search(Clinic.model_validate_json(described), rule, idling, overtaking, hold).run()
+    clinic = Clinic.model_validate_json(described)
+    return _SuccessiveHalving(clinic, rule, idling, overtaking, hold).run()
 
 
 def _effort(clinic: Clinic) -> float:
@@ -58,7 +59,7 @@ def _effort(clinic: Clinic) -> float:
     return float(100 + visits * max(1, (waiting + present) / 30))
 
 
-class _Search:
+class _SuccessiveHalving:
     """From no idling, make the best change to one number, found by successive halving; repeat.
 
     No day is played twice under one setting, nor under a new threshold that nobody would reach.

@@ -45,17 +45,18 @@ def best_order(system: NetworkSystem) -> Order:
     network = system.description
     if system.finite and system.size() <= EXACT_STATES:
         tables = tabulate(system)
-        return tables.derived("priority", lambda: _search(network, _Exact(network, tables)))
+        cheaper = _ExactComparison(network, tables)
+        return tables.derived("priority", functools.partial(_search, network, cheaper))
     return _by_simulation(network.model_dump_json())
 
 
 @functools.lru_cache(maxsize=32)
 def _by_simulation(described: str) -> Order:
     network = Network.model_validate_json(described)
-    return _search(network, _Race(network))
+    return _search(network, _SimulatedComparison(network))
 
 
-class _Exact:
+class _ExactComparison:
     """Says whether one order is cheaper than another, from the tables."""
 
     def __init__(self, network: Network, tables: Tables) -> None:
@@ -76,7 +77,7 @@ class _Exact:
         return self._values[order]
 
 
-class _Race:
+class _SimulatedComparison:
     """Says the same by simulation on common random numbers, dropping clear losers early."""
 
     def __init__(self, network: Network) -> None:
