@@ -200,7 +200,7 @@ def _show(
         print_json(store.document_of(rows) | extras)
     else:
         for number, table in enumerate(tables):
-            print_table(table.cells(), "\n" * bool(number) + table.case.title)
+            print_table(table.cells(), ("\n" if number else "") + table.case.title)
         if scores:
             print_table(summary.without_empty_columns([s.cells() for s in scores]), "\nScores")
         if folder is not None:

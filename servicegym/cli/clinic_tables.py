@@ -31,7 +31,7 @@ _CLOSE = 0.1  # the share by which a fitted clinic's stay may miss, before that 
 
 def _shown(estimate: "Estimate", digits: int = 1, *, share: bool = False) -> str:
     value, ci = (100 * number if share else number for number in estimate)
-    return f"{value:,.{digits}f}{'%' * share}" + (f" ±{ci:,.{digits}f}" if ci >= 0 else "")
+    return f"{value:,.{digits}f}{'%' if share else ''}" + (f" ±{ci:,.{digits}f}" if ci >= 0 else "")
 
 
 def print_comparison(found: "ClinicComparison") -> None:
@@ -121,7 +121,7 @@ def print_fit(fit: "ClinicFit") -> None:
                 **({"breaks": _counted(breaks)} if breaks else {}),
             }
         )
-    days = f"{fit.days:,} recorded day{'s' * (fit.days > 1)}"
+    days = f"{fit.days:,} recorded day{'s' if fit.days > 1 else ''}"
     print_table(rows, f"The clinic fitted to {fit.customers:,} customers on {days}")
     say(
         f"\n{book.mean:g} ±{book.sd:g} customers a day, in {book.slot_minutes:g}-minute slots"

@@ -181,7 +181,8 @@ def _print_prices(found: "Schedule", integer: bool) -> None:
             {"limit": price.description, "easing it by": price.per, "saves": _dollars(price.saving)}
             for price in found.prices
         ],
-        "What each binding limit costs, at the margin" + " and with fractions of workers" * integer,
+        "What each binding limit costs, at the margin"
+        + (" and with fractions of workers" if integer else ""),
     )
 
 

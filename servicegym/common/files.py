@@ -93,7 +93,7 @@ def output_folder(
     with ExitStack() as own:
         stack = _held.get() or own
         if asked is None and not overwrite:
-            folders = (RESULTS / (name + f"-{n}" * (n > 1)) for n in itertools.count(1))
+            folders = (RESULTS / (f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
             folder = next(each for each in folders if _make(each))
         else:
             folder = RESULTS / name if asked is None else Path(asked)

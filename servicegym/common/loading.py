@@ -60,7 +60,7 @@ def _run(file: Path, fresh: bool) -> ModuleType:
     name = file.stem
     if fresh or _file_imported_as(name) != file:
         name = f"_servicegym_{file.stem}_{hashlib.sha256(bytes(file)).hexdigest()[:8]}"
-        name += "_fresh" * fresh
+        name += "_fresh" if fresh else ""
     if not fresh and name in sys.modules:
         return sys.modules[name]
     module = sys.modules[name] = ModuleType(name)  # dataclasses look for it there

@@ -105,7 +105,7 @@ def _separate(path: str | Path, text: str) -> tuple[str, str]:
         if UNREADABLE in string:
             raise ValueError(f"{_place(path, text, prose.start())}: a name {UNREADABLE_ADVICE}")
         tidy += [structure, string]
-        bare += [structure, "s" * bool(string) + "\n" * string.count("\n")]
+        bare += [structure, ("s" if string else "") + "\n" * string.count("\n")]
         done = prose.end()
     rest = text[done:].translate(_LOOKALIKES)
     return "".join(tidy) + rest, "".join(bare) + rest

@@ -73,7 +73,7 @@ def rules() -> Findings:
     times, waits, changes = [], [], []
     for idles, table in enumerate((WITHOUT_IDLING, WITH_IDLING)):
         for scoring in SCORINGS:
-            name, published = scoring + " with idling" * idles, table[scoring]
+            name, published = f"{scoring} with idling" if idles else scoring, table[scoring]
             rule = RULES["workload_idling"](env, rule=scoring) if idles else RULES[scoring](env)
             figures = results[name] = figures_of(_records(env, rule), env.system.names)
             value = {key: estimate.value for key, estimate in figures.overall.items()}

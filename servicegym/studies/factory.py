@@ -79,7 +79,7 @@ class FactoryCase(NamedTuple):
 
     @property
     def policy(self) -> str:
-        return self.rule + "b" * self.backlogs
+        return f"{self.rule}b" if self.backlogs else self.rule
 
 
 def _same_but(a: FactoryCase, b: FactoryCase, *fields: str) -> bool:

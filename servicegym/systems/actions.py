@@ -93,7 +93,7 @@ class Actions:
     def warn_of_values(self) -> None:
         """Warn if `actions` holds values, since the methods are given their places instead."""
         if any(not (isinstance(a, str) or np.array_equal(a, i)) for i, a in enumerate(self._named)):
-            shown = ", ".join(map(str, self._named[:5])) + ", ..." * (self.count > 5)
+            shown = ", ".join(map(str, self._named[:5])) + (", ..." if self.count > 5 else "")
             warnings.warn(
                 f"{self._owner}.actions = ({shown}) only names the actions: the methods get each "
                 f"action's index, 0 to {self.count - 1}, and not these values. To get values, "

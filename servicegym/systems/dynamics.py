@@ -376,7 +376,7 @@ class Dynamics:
             raise
 
     def _malformed(self, state: Ints, action: int, *way: Any) -> ValueError:
-        target = f"({', '.join(self.variables)}{',' * (len(self.variables) == 1)})"
+        target = f"({', '.join(self.variables)}{',' if len(self.variables) == 1 else ''})"
         return ValueError(
             f"{self.place(state, action)}: each transition must be a pair (probability or rate, "
             f"{target}), or have its reward as a third item"

@@ -45,7 +45,7 @@ def read_starts(system: Any, variables: int) -> Starts:
     if moves is None or moves.rewards is not None:
         raise ValueError(
             f"{said}: must be a state, as a tuple of {variables} whole "
-            f"number{'s' * (variables > 1)}, or a list of pairs (probability, state)"
+            f"number{'s' if variables > 1 else ''}, or a list of pairs (probability, state)"
         )
     if not (moves.weights >= 0).all():
         raise ValueError(f"{said}: a probability is negative or not a number")

@@ -127,11 +127,11 @@ def _matrix(P: Any) -> Any:
     shape = P.shape
     by_rows = len(shape) == 2 and shape[1] and shape[0] % shape[1] == 0
     if 0 in shape or not (by_rows or (len(shape) == 3 and shape[0] == shape[2])):
-        is_by_action = len(shape) == 3 and shape[1] == shape[2]
+        by_action = len(shape) == 3 and shape[1] == shape[2]
         raise ValueError(
             f"P has shape {shape}: must be [state, action, next state], or a matrix with the row "
             "state × actions + action"
-            + (". If it is [action, state, next state], pass P.swapaxes(0, 1)" * is_by_action)
+            + (". If it is [action, state, next state], pass P.swapaxes(0, 1)" if by_action else "")
         )
     return sparse.csr_array(P.reshape(-1, shape[-1]), dtype=float)
 

@@ -159,7 +159,8 @@ def _build(dynamics: Dynamics) -> Tables:
         if states > MAX_STATES:
             raise too_large(dynamics.system, f"over {states:,} states", MAX_STATES)
         if len(entries) > (limit := MAX_TRANSITIONS // (1 + entries.rewarded)):
-            amount = f"over {len(entries):,} transitions" + " with rewards" * entries.rewarded
+            amount = f"over {len(entries):,} transitions"
+            amount += " with rewards" if entries.rewarded else ""
             raise too_large(dynamics.system, amount, limit, with_actions=True)
 
     generators = Generators(dynamics.system)

@@ -171,7 +171,7 @@ def _explain(
         hint += f" (is it {quoted(near)}?); " if near else "; "
         if column.usual and column.chosen is None:
             cure = f". If one of them means {column.name}, pass --column {column.name}=NAME"
-    found = ", ".join(map(quoted, cells[:20])) + ", ..." * (len(cells) > 20)
+    found = ", ".join(map(quoted, cells[:20])) + (", ..." if len(cells) > 20 else "")
     needs = _wanted(required, wanted)
     return f"{place}: {hint}the file needs {needs}, and this row has {found}{cure}"
 

@@ -145,7 +145,7 @@ def _number(value: float, code: str) -> str:
 def _hours(seconds: float) -> str:
     minutes, milliseconds = divmod(round(1000 * abs(seconds)), 60_000)
     text = f"{minutes // 60:02}:{minutes % 60:02}:{milliseconds / 1000:06.3f}"
-    return "-" * (seconds < 0) + text.removesuffix(".000")
+    return ("-" if seconds < 0 else "") + text.removesuffix(".000")
 
 
 def _weekday(serial: float, *, with_time: bool) -> str:

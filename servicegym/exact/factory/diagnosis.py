@@ -98,7 +98,7 @@ def conflict(model: RosterModel, level: float) -> str:
     if len(names) == 1:
         at = suspects & (model.kind == Limit.BUFFER)
         gaps = not model.plant.covered[model.period[at] - 1, model.station[at]].all()
-        hint = "; work piles up there while no shift covers it" * gaps
+        hint = "; work piles up there while no shift covers it" if gaps else ""
         return f"no roster can keep this limit: {names[0]}{hint}"
     return "these limits conflict, so at least one must be eased: " + "; ".join(names)
 

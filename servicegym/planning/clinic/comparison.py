@@ -101,7 +101,7 @@ class ClinicComparison:
     def heading(self) -> str:
         """Which days were played, in words."""
         kind, many = "recorded" if self.replayed else "simulated", self.days > 1
-        return f"{self.days:,} {kind} day" + "s, with 95% intervals" * many
+        return f"{self.days:,} {kind} day" + ("s, with 95% intervals" if many else "")
 
     @property
     def explanation(self) -> list[str]:

@@ -142,12 +142,12 @@ def _from_visits(sheet: Sheet, minutes: Floats | None = None) -> Rows:
     if kind == "clock":
         measured[measured < OVERNIGHT - MINUTES_A_DAY] += MINUTES_A_DAY
     if len(wrong := np.flatnonzero(measured < 0)):
+        hint = "; write afternoon times like 13:00 or 1:00 PM"
         raise rows.error(
             wrong[0],
             f"end {rows.cell(wrong[0], sources['end'])} is before the start, "
             f"{rows.cell(wrong[0], sources['start'])}"
-            + "; write afternoon times like 13:00 or 1:00 PM"
-            * bool(measured[wrong[0]] < -600),
+            + (hint if measured[wrong[0]] < -600 else ""),
         )
     stated = minutes is not None
     if minutes is not None:

@@ -217,7 +217,7 @@ def _check_durations(rows: Rows, station: Ints, clinic: Site) -> None:
         advice = advice or "check the times and the clinic's means"
         warnings.warn(
             f"{rows.sheet.place}: the visits' durations are far from their station's mean "
-            f"({'; '.join(far[:4])}{'; and more' * (len(far) > 4)}); {advice}",
+            f"({'; '.join(far[:4])}{'; and more' if len(far) > 4 else ''}); {advice}",
             stacklevel=2,
         )
     rows.sheet.warn(odd, "a visit is far longer than its station's mean", "it is kept")

@@ -40,7 +40,7 @@ def describe_gaps(plant: Plant) -> str:
         parts.append(f"{units[run, j].sum():,.10g} units arrive {when} ({plant.stations[j]})")
     if rest := sum(units[run, j].sum() for j, run in runs[MAX_SPANS:]):
         parts.append(f"{rest:,.10g} more at other times")
-    despite = f", even under policy {plant.policy}" * bool(plant.must_clear.any())
+    despite = f", even under policy {plant.policy}" if plant.must_clear.any() else ""
     return (
         f"{', '.join(parts)}, when no shift can serve them. They wait until one can{despite}. "
         "To serve them on arrival, add a start time or a longer shift"

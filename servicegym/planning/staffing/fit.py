@@ -101,8 +101,8 @@ class CallFit:
         for name, hours in ("aht", self.aht), ("patience", self.patience):
             lines += [f'{name} = "{_seconds(hours)}s"'] if hours else []
         if self.rates:
-            off = "# " * self.constant_speed
-            why = " The log does not tell them from 1, so they are not used." * self.constant_speed
+            off = "# " if self.constant_speed else ""
+            why = " The log does not tell them from 1, so they are not used." if off else ""
             lines += ["", f"# Multiples of 1/aht, with their 95% intervals.{why}"]
             for name, rate in self.rates.items():
                 low, high = self.intervals[name]

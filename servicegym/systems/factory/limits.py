@@ -55,4 +55,5 @@ def _spans(plant: Plant, periods: Sequence[int]) -> str:
     spans = [f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]
     rest = sum(len(run) for run in runs[MAX_SPANS:])
     listed = ", ".join(spans[:MAX_SPANS]) + (f" and {rest} more" if rest else "")
-    return f"in period{'s' * (len(periods) > 1)} {listed} ({plant.factory.clock.spans(periods)})"
+    noun = "periods" if len(periods) > 1 else "period"
+    return f"in {noun} {listed} ({plant.factory.clock.spans(periods)})"
