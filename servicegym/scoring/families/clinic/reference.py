@@ -29,9 +29,6 @@ class ClinicReference(ReferenceValue):
         super().__init__(env)
         self._clinic, self._demand = env.system, env.demand
 
-    def optimum(self) -> None:
-        return None
-
     def bounds(self, seeds: Sequence[int]) -> Floats:
         check_days(self._clinic, len(seeds))
         known = _known_bounds(self._clinic.model_dump_json())
