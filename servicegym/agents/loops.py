@@ -6,10 +6,10 @@ from scipy.sparse.csgraph import dijkstra
 
 from servicegym.common.arrays import Bools, Floats, Ints
 
-_FREE, _TIE = 1e-30, 1e-12  # the graph needs positive lengths
+_ZERO_LENGTH, _MIN_REGRET = 1e-30, 1e-12  # the graph needs positive lengths
 
 
-def actions_without_loops(values: Floats, moves: Ints, reached: Ints, paying: Bools) -> Ints:
+def actions_without_loops(values: Floats, moves: Ints, reached: Ints, rewarded: Bools) -> Ints:
     """The greedy actions, changed only where they would never lead to an end or to a gain.
 
     An action that merely puts off the end is worth as much as the best one, so noise often ranks
@@ -19,20 +19,22 @@ def actions_without_loops(values: Floats, moves: Ints, reached: Ints, paying: Bo
         values: (states, actions). A state whose best value is 0 promises nothing, and is an end.
         moves: For each transition that was seen, its flat index into `values`.
         reached: The state that each led to.
-        paying: Whether each paid a positive reward.
+        rewarded: Whether each paid a positive reward.
     """
     states, width = values.shape
     actions, best = values.argmax(axis=1), values.max(axis=1)
     tried, numbers = np.unique(moves, return_inverse=True)
-    owners, nodes = tried // width, states + np.arange(len(tried))
-    regrets = np.maximum(best[owners] - values.ravel()[tried], _TIE)
-    regrets[tried % width == actions[owners]] = _FREE
+    sources, nodes = tried // width, states + np.arange(len(tried))
+    regrets = np.maximum(best[sources] - values.ravel()[tried], _MIN_REGRET)
+    regrets[tried % width == actions[sources]] = _ZERO_LENGTH
     # The edges run backwards: from a state to the moves that reach it, and from a move to its own.
-    lengths = np.r_[np.full(len(moves), _FREE), regrets]
-    edges = np.r_[reached, nodes].astype(np.int32), np.r_[nodes[numbers], owners].astype(np.int32)
+    lengths = np.r_[np.full(len(moves), _ZERO_LENGTH), regrets]
+    edges = np.r_[reached, nodes].astype(np.int32), np.r_[nodes[numbers], sources].astype(np.int32)
     graph = sparse.csr_array((lengths, edges), shape=(states + len(tried),) * 2)
-    ends = np.union1d(np.flatnonzero(best == 0), nodes[numbers[paying]])
+    ends = np.union1d(np.flatnonzero(best == 0), nodes[numbers[rewarded]])
     if len(ends):
-        way = dijkstra(graph, indices=ends, min_only=True, return_predecessors=True)[1][:states]
-        actions[way >= 0] = tried[way[way >= 0] - states] % width
+        previous = dijkstra(graph, indices=ends, min_only=True, return_predecessors=True)[1][
+            :states
+        ]
+        actions[previous >= 0] = tried[previous[previous >= 0] - states] % width
     return np.asarray(actions)

@@ -15,13 +15,13 @@ from servicegym.baselines.learned.table import TablePolicy, packed
 from servicegym.common.arrays import Floats
 from servicegym.envs.finite import FiniteEnv
 
-_PROBING = 0.85  # of a round's steps
-_EVENLY = 0.2  # of the probes
-_LEAST_ROUND = 20_000  # steps
-_BLOCK = 50  # sweeps between improvements of the policy
-_LAST_ROUND = 5  # times as many sweeps
+_PROBE_SHARE = 0.85  # of a round's steps
+_EVEN_SHARE = 0.2  # of the probes
+_MIN_ROUND_STEPS = 20_000
+_SWEEPS_PER_IMPROVEMENT = 50
+_LAST_ROUND_SWEEP_FACTOR = 5
 _DAMPING = 0.9  # which keeps the values of a periodic chain from oscillating
-_SETTLED = 1e-9
+_TOLERANCE = 1e-9
 
 
 class ModelBasedLearner(RoundLearner):
@@ -53,11 +53,11 @@ class ModelBasedLearner(RoundLearner):
 
     def _learn_round(self, generator: np.random.Generator) -> tuple[int, float]:
         settings, left = self._settings, self._total - self.steps
-        steps = min(max(-(-self._total // settings.rounds), _LEAST_ROUND), left)
-        probed = self._experience.probe(int(_PROBING * steps), _EVENLY, generator)
-        self._plan(settings.sweeps * (_LAST_ROUND if steps == left else 1))
-        earned = self._experience.walk(steps - probed, settings.exploration, generator)
-        return steps, earned / (steps - probed)
+        steps = min(max(-(-self._total // settings.rounds), _MIN_ROUND_STEPS), left)
+        probed = self._experience.probe(int(_PROBE_SHARE * steps), _EVEN_SHARE, generator)
+        self._plan(settings.sweeps * (_LAST_ROUND_SWEEP_FACTOR if steps == left else 1))
+        total_reward = self._experience.walk(steps - probed, settings.exploration, generator)
+        return steps, total_reward / (steps - probed)
 
     def _plan(self, sweeps: int) -> None:
         experience, values = self._experience, self._values
@@ -68,25 +68,25 @@ class ModelBasedLearner(RoundLearner):
             return
         unknown = np.flatnonzero(~known & ~terminal)
         if self._episodic:  # from below, since a loop would keep a value that is too high
-            values[:] = _BLOCK * min(rewards.min(), 0) * ~terminal
-        staying = sparse.diags_array((1 - _DAMPING) * known + 1.0 * ~known, format="csr")
-        tolerance = _SETTLED * np.abs(rewards).max()
-        rows, chain = np.full(len(values), -1), staying
-        for _ in range(-(-sweeps // _BLOCK)):
+            values[:] = _SWEEPS_PER_IMPROVEMENT * min(rewards.min(), 0) * ~terminal
+        self_loops = sparse.diags_array((1 - _DAMPING) * known + 1.0 * ~known, format="csr")
+        tolerance = _TOLERANCE * np.abs(rewards).max()
+        rows, chain = np.full(len(values), -1), self_loops
+        for _ in range(-(-sweeps // _SWEEPS_PER_IMPROVEMENT)):
             values[unknown] = values[known].min()
             gains = (self._improve(rewards + shares @ values) - values)[known]
             if (np.abs(gains).max() if self._episodic else np.ptp(gains)) <= tolerance:
                 return
             chosen = experience.first_row[:-1] + experience.choices
             if (rows != chosen).any():
-                rows, chain = chosen, _DAMPING * shares[chosen] + staying
-            paid, swept = _DAMPING * rewards[rows], values
+                rows, chain = chosen, _DAMPING * shares[chosen] + self_loops
+            step_rewards, swept = _DAMPING * rewards[rows], values
             if not self._episodic:  # so that the values stay small, and level with the unknown ones
                 weights = experience.visits[known] + 1e-9
-                paid[known] -= _DAMPING * np.average(gains, weights=weights)
-            for _ in range(_BLOCK):
+                step_rewards[known] -= _DAMPING * np.average(gains, weights=weights)
+            for _ in range(_SWEEPS_PER_IMPROVEMENT):
                 swept = chain @ swept
-                swept += paid
+                swept += step_rewards
             values[:] = swept
         self._improve(rewards + shares @ values)
 

@@ -15,25 +15,25 @@ from servicegym.common.arrays import Array, Floats, Ints
 from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
 from servicegym.envs.finite import FiniteEnv
-from servicegym.envs.sampler import Sampler, draw_entry, draw_start, reward_of, sampler_of, shape_of
+from servicegym.envs.sampler import Sampler, draw_start, sampler_of, step
 from servicegym.envs.vector import NEVER
 
 _STAGES = 1_000  # the schedules move this many times
-_LONGEST_STAGE = 2_000_000
-_LONGEST_HOLD = 2_000
+_MAX_STAGE_STEPS = 2_000_000
+_MAX_HOLD_STEPS = 2_000
 
 STEPS, STATE, EPISODE_STEPS, HELD_ACTION, HELD_FOR = range(5)
-_MET, _PAID = 1, 2
+_SEEN, _REWARDED = 1, 2
 
 
-class _Path(NamedTuple):
+class _LearnerState(NamedTuple):
     """All that the learner keeps, beside its values."""
 
     visits: Floats  # (states, actions)
     average: Floats  # (1,): the estimate of the reward per step
     place: Ints  # indexed by the constants above
     streams: Array
-    seen: Array  # by outcome of an episodic system: 0 if never met, `_MET`, or `_PAID` a gain
+    seen: Array  # by entry, if episodic: 0, `_SEEN`, or `_REWARDED` if its reward was positive
 
 
 class QLearner:
@@ -46,7 +46,7 @@ class QLearner:
 
     On the n-th visit to (s, a) the share is h / (h + n − 1), or `learning_rate` if that is more.
     h is `forgetting`: 1 weighs all visits alike, and more forgets the early ones, whose targets
-    were wrong. Both fade, with the cube of the training left.
+    were wrong. Both decay, with the cube of the training left.
 
     With chance `exploration` it draws an action and holds it, for n steps or more with chance 1/n
     (Dabney, Ostrovski and Barreto, "Temporally-Extended ε-Greedy Exploration"). Single random
@@ -62,7 +62,7 @@ class QLearner:
         self._episodic, self._limit = task.env.episodic, task.time_limit or NEVER
         self._values = np.where(self._tables.masks, 0.0, -np.inf)
         self._values[self._tables.terminal] = 0.0
-        self._path = _Path(
+        self._state = _LearnerState(
             visits=np.zeros(self._values.shape),
             average=np.zeros(1),
             place=np.array([0, self._tables.start, 0, 0, 0]),
@@ -72,41 +72,39 @@ class QLearner:
 
     @property
     def steps(self) -> int:
-        return int(self._path.place[STEPS])
+        return int(self._state.place[STEPS])
 
     def learn(self, pause: Callable[[], None]) -> None:
         settings, tables = self._settings, self._tables
-        stage = min(-(-settings.steps // _STAGES), _LONGEST_STAGE)
-        *_, entries = shape_of(tables)
+        stage = min(-(-settings.steps // _STAGES), _MAX_STAGE_STEPS)
         while self.steps < settings.steps:
             done, count = self.steps / settings.steps, min(stage, settings.steps - self.steps)
-            fading = (1 - done) ** 3
-            earned = _learn(
-                sampler_of(tables), tables.start, self._limit, len(entries),
-                self._values, self._path, count,
-                settings.learning_rate * fading,
-                annealed(settings.forgetting, 1 - fading),
+            decay = (1 - done) ** 3
+            total_reward = _learn(
+                sampler_of(tables), tables.start, self._limit, self._values, self._state, count,
+                settings.learning_rate * decay,
+                annealed(settings.forgetting, 1 - decay),
                 annealed(settings.exploration, done),
                 0.0 if self._episodic else settings.average_rate,
             )  # fmt: skip
             if self._log is not None:
-                self._log.record("rollout/reward_per_step", earned / count)
+                self._log.record("rollout/reward_per_step", total_reward / count)
                 self._log.dump(self.steps)
             pause()
 
     def weights(self) -> Arrays:
-        tables, seen = self._tables, self._path.seen
+        tables, seen = self._tables, self._state.seen
         arrays = {"states": packed(tables.states), "values": self._values.copy()}
         if self._episodic:
             entries = np.flatnonzero(seen)
             rows = np.searchsorted(tables.outcomes.first_entry, entries, side="right") - 1
-            met = np.flatnonzero(tables.masks)[rows], tables.outcomes.targets[entries]
-            actions = actions_without_loops(self._values, *met, seen[entries] == _PAID)
+            observed = np.flatnonzero(tables.masks)[rows], tables.outcomes.targets[entries]
+            actions = actions_without_loops(self._values, *observed, seen[entries] == _REWARDED)
             arrays["actions"] = packed(actions)
         return arrays
 
     def state(self) -> Arrays:
-        return self._path._asdict()
+        return self._state._asdict()
 
     def restore(self, steps: int, weights: Arrays, state: Arrays) -> None:
         """The training goes on exactly as if it had not stopped."""
@@ -116,7 +114,7 @@ class QLearner:
         if not (0 <= place[STATE] < states and 0 <= place[HELD_ACTION] < actions):
             raise ValueError("it stopped in an unknown state")
         self._values[:] = weights["values"]
-        state = {"seen": self._path.seen} | state  # which the first release did not keep
+        state = {"seen": self._state.seen} | state  # which the first release did not keep
         for name, array in self.state().items():
             array[:] = state[name]
 
@@ -127,15 +125,14 @@ def q_learner(
     return nullcontext(QLearner(task, settings, seed, log))
 
 
-@jit
+@jit(refcount=False)
 def _learn(
-    env: Sampler, start: int, limit: int, longest: int,
-    values: Floats, path: _Path, count: int,
+    env: Sampler, start: int, limit: int, values: Floats, path: _LearnerState, count: int,
     rate: float, forgetting: float, exploration: float, average_rate: float,
 ) -> float:  # fmt: skip
-    """Take `count` steps, learning from each. Return the reward earned."""
+    """Take `count` steps, learning from each. Return their total reward."""
     actions, (visits, average, place, streams, seen) = values.shape[1], path
-    state, age, gain, earned = place[STATE], place[EPISODE_STEPS], average[0], 0.0
+    state, age, gain, total_reward = place[STATE], place[EPISODE_STEPS], average[0], 0.0
     held, held_for = place[HELD_ACTION], place[HELD_FOR]
     for _ in range(count):
         action = 0
@@ -146,19 +143,15 @@ def _learn(
             held = int(uniform(streams, 0) * actions)
             while not env.masks[state, held]:
                 held = int(uniform(streams, 0) * actions)
-            held_for = int(min(1 / (1 - uniform(streams, 0)), _LONGEST_HOLD))
+            held_for = int(min(1 / (1 - uniform(streams, 0)), _MAX_HOLD_STEPS))
         if held_for > 0:
             held_for -= 1
             if env.masks[state, held]:
                 action = held
-        move = state * actions + action
-        entry = draw_entry(env.cumulative, env.first[move], uniform(streams, 0), longest)
-        reward, reached = (
-            reward_of(env.rewards, env.paid, move, entry),
-            np.int64(env.targets[entry]),
-        )
+        reward, target, entry = step(env, state * actions + action, uniform(streams, 0))
+        reached = np.int64(target)
         if len(seen):
-            seen[entry] = _PAID if reward > 0 else _MET
+            seen[entry] = _REWARDED if reward > 0 else _SEEN
         best = values[reached, 0]
         for other in range(1, actions):
             best = max(best, values[reached, other])
@@ -167,7 +160,7 @@ def _learn(
         size = max(rate, forgetting / (forgetting + visits[state, action] - 1))
         values[state, action] += size * error
         gain += average_rate * size * error
-        earned += reward
+        total_reward += reward
         state, age = reached, age + 1
         if env.terminal[state] or age >= limit:
             draw = 0.0 if env.starts is None else uniform(streams, 0)
@@ -175,7 +168,7 @@ def _learn(
     place[STEPS] += count
     place[STATE], place[EPISODE_STEPS], average[0] = state, age, gain
     place[HELD_ACTION], place[HELD_FOR] = held, held_for
-    return earned
+    return total_reward
 
 
 def q_table(record: AgentRecord, arrays: Arrays) -> TablePolicy:

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools
-from servicegym.envs.fixed_parameters import FixedSystem, refuse_parameter
+from servicegym.envs.fixed_parameters import refuse_parameter
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,8 +49,8 @@ class ServiceEnv(gym.Env[Any, Any]):
     step_length: float = 1.0
     """The model time of one step, by which a simulated continuing task's reward is divided."""
 
-    system: Any = FixedSystem()
-    """The validated parameters. Setting one on a live env raises an AttributeError."""
+    system: Any
+    """The validated parameters. Setting one on a live env of ours raises an AttributeError."""
 
     def __init__(self, render_mode: str | None = None) -> None:
         self.render_mode = check_render_mode(render_mode)

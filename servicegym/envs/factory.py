@@ -9,6 +9,7 @@ from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.streams import new_streams
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, raise_reset_needed
+from servicegym.envs.fixed_parameters import FixedParameters
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.exact.factory.episode import make_task
 from servicegym.systems.factory import dynamics
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ServiceFactoryEnv(ServiceEnv):
+class ServiceFactoryEnv(FixedParameters, ServiceEnv):
     """Start shifts and release work in the service factory of Berman, Larson and Pinker.
 
     Work arrives through the day, and flows between stations. A step is one period, and an episode
@@ -122,7 +123,7 @@ class ServiceFactoryEnv(ServiceEnv):
         ledger = dynamics.advance(
             self.tables, self.state[None], actions, self._streams, self._this_one
         )[0]
-        self.totals += ledger
+        np.add(self.totals, ledger, out=self.totals)
         wages, penalty = float(ledger[WAGES]), float(ledger[PENALTY])
         over = bool(self.state[DAY] >= self.task.days)
         return (

@@ -1,5 +1,6 @@
 """The env of any finite system."""
 
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -8,6 +9,7 @@ import numpy as np
 from servicegym.common.arrays import Array, Bools, Ints
 from servicegym.common.entry_points import resolve
 from servicegym.envs.base import ServiceEnv, action_sizes, check_action, raise_reset_needed
+from servicegym.envs.fixed_parameters import FixedParameters, MarksBuilt
 from servicegym.envs.sampler import sampler_of
 from servicegym.systems.actions import Actions
 from servicegym.systems.dynamics import Dynamics
@@ -23,7 +25,22 @@ _NO_INDEX = -1
 _MOST_LISTED = 2_000_000  # states whose masks are kept in a list, which is quicker to read
 
 
-class FiniteEnv(ServiceEnv):
+@dataclass(slots=True)
+class _Position:
+    """What steps change. It is kept apart, since assigning to an env's own attributes is slow."""
+
+    index: int = _NO_INDEX  # the state's number, while the tables are stepped
+    state: Ints | None = None  # the state, at any other time after reset
+    draws: list[float] = field(default_factory=list)
+
+
+class _FiniteEnvMeta(MarksBuilt):
+    def __instancecheck__(cls, env: Any) -> bool:
+        """A network's parameters decide whether it is finite, and the tools ask `isinstance`."""
+        return super().__instancecheck__(env) and (cls is not FiniteEnv or env._finite)
+
+
+class FiniteEnv(FixedParameters, ServiceEnv, metaclass=_FiniteEnvMeta):
     """Steps a finite system from its tables, or through its own methods if it is too large.
 
     Args:
@@ -36,6 +53,7 @@ class FiniteEnv(ServiceEnv):
 
     system_class: type[FiniteSystem]
     system: FiniteSystem
+    _finite = True
 
     picture_axes: tuple[str, str] | None = None
     """The variables over which policies are drawn, if not the two that take most values."""
@@ -74,9 +92,7 @@ class FiniteEnv(ServiceEnv):
             # Gymnasium warns of a variable whose bounds are equal.
             bounds = np.array([low, np.maximum(high, low + 1)], dtype=np.float32)
             self.observation_space = gym.spaces.Box(*bounds)
-        self._index = _NO_INDEX  # the state's number, while the tables are stepped
-        self._state: Ints | None = None  # the state, at any other time after reset
-        self._draws: list[float] = []
+        self._at = _Position()
         self._lookups: tuple[Any, ...] = ()
 
     @property
@@ -101,15 +117,17 @@ class FiniteEnv(ServiceEnv):
     @property
     def state(self) -> Ints:
         """The state's variables."""
-        if self._index != _NO_INDEX:
-            return self.tables.states[self._index].copy()
-        return raise_reset_needed() if self._state is None else self._state.copy()
+        if self._at.index != _NO_INDEX:
+            return self.tables.states[self._at.index].copy()
+        return raise_reset_needed() if self._at.state is None else self._at.state.copy()
 
     @property
     def index(self) -> int:
         """The state's number in the tables."""
         return (
-            self._index if self._index != _NO_INDEX else int(self.tables.find(self.state[None])[0])
+            self._at.index
+            if self._at.index != _NO_INDEX
+            else int(self.tables.find(self.state[None])[0])
         )
 
     def place(self, state: Ints) -> None:
@@ -117,14 +135,15 @@ class FiniteEnv(ServiceEnv):
         if self.tabular:
             self.place_at(int(self.tables.find(state[None])[0]))
         else:
-            self._state = state
+            self._at.state = state
 
     def place_at(self, index: int) -> None:
         """Put the env in the state with this number."""
-        self._lookups = self._lookups or self._look_up()
-        self._index = index
+        if not self._lookups:
+            self._lookups = self._look_up()
+        self._at.index = index
         if self.tables.terminal[index]:
-            self._index, self._state = _NO_INDEX, self.tables.states[index]
+            self._at.index, self._at.state = _NO_INDEX, self.tables.states[index]
 
     def states_of(self, observations: Array) -> Ints:
         """The states that a batch of observations shows."""
@@ -200,8 +219,8 @@ class FiniteEnv(ServiceEnv):
         return np.array(states[0])
 
     def action_masks(self) -> Bools:
-        if self._index != _NO_INDEX:
-            return self.tables.masks[self._index].copy()
+        if self._at.index != _NO_INDEX:
+            return self.tables.masks[self._at.index].copy()
         return self._dynamics.masks(self.state[None])[0]
 
     def observe(self) -> Any:
@@ -215,7 +234,7 @@ class FiniteEnv(ServiceEnv):
         options = dict(options or {})
         state = self.state_shown_by(options.pop("state")) if "state" in options else None
         self._begin(seed, options)
-        self._draws = []
+        self._at.draws = []
         self.place(self._dynamics.starts.draw(self.np_random) if state is None else state)
         return self.observe(), {"action_mask": self.action_masks().astype(np.int8)}
 
@@ -226,8 +245,9 @@ class FiniteEnv(ServiceEnv):
             action = int(action) if type(action) is np.int64 else check_action(action, count)
         if not 0 <= action < count:
             action = check_action(action, count)
-        draw = (self._draws or self._draw_more()).pop()
-        index = self._index
+        at = self._at
+        draw = (at.draws or self._draw_more()).pop()
+        index = at.index
         if index == _NO_INDEX:
             return self._step_without_tables(action, draw)
         rewards, first, cumulative, targets, observations, masks, terminal, paid = self._lookups
@@ -235,7 +255,7 @@ class FiniteEnv(ServiceEnv):
         entry = first[move]
         while cumulative[entry] <= draw:
             entry += 1
-        index = self._index = targets[entry]
+        index = at.index = targets[entry]
         ended = terminal[index]
         if ended:
             self.place_at(index)
@@ -252,11 +272,11 @@ class FiniteEnv(ServiceEnv):
         return draw_variables(self._dynamics, self.state)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_lookups": ()}
+        return self.__dict__ | ({"_lookups": (), "_at": replace(self._at)} if self._finite else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if self._index != _NO_INDEX:
+        if self._finite and self._at.index != _NO_INDEX:
             self._lookups = self._look_up()
 
     def _action_variables(self) -> Actions:
@@ -265,8 +285,8 @@ class FiniteEnv(ServiceEnv):
         return self._dynamics.choices
 
     def _draw_more(self) -> list[float]:
-        self._draws = self.np_random.random(_DRAWS)[::-1].tolist()
-        return self._draws
+        self._at.draws = self.np_random.random(_DRAWS)[::-1].tolist()
+        return self._at.draws
 
     def _look_up(self) -> tuple[Any, ...]:
         tables = self.tables
@@ -278,7 +298,7 @@ class FiniteEnv(ServiceEnv):
                 kinds, kind_of = _distinct_rows(masks)
                 masks = [kinds[kind] for kind in kind_of.tolist()]
             views = [array.data for array in sampler[:4]]
-            paid = None if sampler.paid is None else sampler.paid.data
+            paid = None if sampler.entry_rewards is None else sampler.entry_rewards.data
             return *views, sampler.observations, masks, sampler.terminal.data, paid
 
         return tables.derived("lookups", build)
@@ -290,7 +310,7 @@ class FiniteEnv(ServiceEnv):
         if self._dynamics.terminal(states)[0]:
             raise_reset_needed()
         rewards, states = self._dynamics.advance(states, np.array([action]), np.array([draw]))
-        self._state = states[0]
+        self._at.state = states[0]
         ended = bool(self._dynamics.terminal(states)[0])
         info = {"action_mask": self.action_masks().astype(np.int8)}
         return self.observe(), float(rewards[0]), ended, False, info

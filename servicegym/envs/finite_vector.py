@@ -94,7 +94,8 @@ class FiniteVectorEnv(ServiceVectorEnv):
     def _attach(self) -> None:
         if self.single.tabular:
             tables = self.single.tables
-            self._constants = (self._limit, tables.start, *sampler_of(tables), *shape_of(tables))
+            arrays = sampler_of(tables)[:-2]  # all but `longest` and `last`
+            self._constants = (self._limit, tables.start, *arrays, *shape_of(tables))
             self._observations_shape = (self.num_envs, tables.states.shape[1])
             self._masks_shape = (self.num_envs, tables.masks.shape[1])
 

@@ -1,50 +1,41 @@
-"""Refusing to set a parameter on a live env, whose tables and spaces were built from it.
+"""Refusing to set a parameter on a live env, whose tables and spaces were built from it."""
 
-Descriptors do this, since a `__setattr__` would slow every step.
-"""
-
+import functools
 import inspect
+from abc import ABCMeta
 from typing import Any
 
 from servicegym.common.parameters import Parameters
 
 
-class _Attribute:
-    """An ordinary instance attribute, for subclasses to guard."""
+class MarksBuilt(ABCMeta):
+    """Sets `_built` on an env once every `__init__` has returned, a user's subclass's too."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __call__(cls, /, *arguments: Any, **keywords: Any) -> Any:
+        env = super().__call__(*arguments, **keywords)
+        # A new dict, since Python 3.11 finds attributes slowly in the one that `vars` exposed.
+        env.__dict__ = dict(vars(env), _built=True)
+        return env
 
-    def __get__(self, env: Any, kind: type | None = None) -> Any:
-        try:
-            return env.__dict__[self.name]
-        except (KeyError, AttributeError):
-            raise AttributeError(f"{kind and kind.__name__} has no {self.name!r}") from None
-
-    def __set__(self, env: Any, value: Any) -> None:
-        refuse_parameter(env, self.name)
-        env.__dict__[self.name] = value
-
-    def __delete__(self, env: Any) -> None:
-        self.__get__(env)
-        del env.__dict__[self.name]
+    @property
+    def __signature__(cls: Any) -> inspect.Signature:
+        """That of `__init__`, which `__call__` would hide."""
+        return inspect.signature(functools.partial(cls.__init__, None))
 
 
-class FixedSystem(_Attribute):
-    """The attribute `system`. Once it is set, neither it nor its parameters can be."""
+class FixedParameters(metaclass=MarksBuilt):
+    """A mixin for an env whose `system`, and the parameters of that, cannot be set once built.
 
-    def __init__(self) -> None:
-        super().__init__("system")
+    An assignment to any attribute costs a call, so a quick `step` avoids them.
+    """
 
-    def __set__(self, env: Any, system: Any) -> None:
-        super().__set__(env, system)
-        # Once `__dict__` has been read, Python 3.11 finds every attribute slowly, unless it is a
-        # plain dict. That is a tenth of a finite env's step.
-        env.__dict__ = dict(env.__dict__)
-        kind = type(env)
-        for name in type(system).model_fields if isinstance(system, Parameters) else ():
-            if not any(name in vars(base) for base in kind.__mro__):
-                setattr(kind, name, _Attribute(name))
+    _built = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        known = name != "system" and (name in self.__dict__ or hasattr(type(self), name))
+        if self._built and not known:
+            refuse_parameter(self, name)
+        super().__setattr__(name, value)
 
 
 def is_parameter(env: Any, name: str) -> bool:
@@ -56,15 +47,9 @@ def is_parameter(env: Any, name: str) -> bool:
 
 
 def refuse_parameter(env: Any, name: str) -> None:
-    """Raise an AttributeError if `name` is a parameter, unless the env is still being built."""
-    if not is_parameter(env, name):
-        return
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_code.co_name == "__init__" and frame.f_locals.get("self") is env:
-            return
-    example = "..." if name == "system" else f"{name}=..."
-    raise AttributeError(
-        f"cannot set {name!r} on a live env: its parameters are fixed when it is made. "
-        f"Make another with gym.make(id, {example})"
-    )
+    if is_parameter(env, name):
+        example = "..." if name == "system" else f"{name}=..."
+        raise AttributeError(
+            f"cannot set {name!r} on a live env: its parameters are fixed when it is made. "
+            f"Make another with gym.make(id, {example})"
+        )

@@ -1,6 +1,6 @@
-"""A finite system's tables, laid out for drawing steps from them."""
+"""A finite system's tables, laid out for drawing steps, and the step that compiled loops share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,10 @@ class Sampler(NamedTuple):
     observations: Array  # (states, variables) float32
     masks: Array  # (states, actions) int8
     terminal: Bools  # (states,)
-    paid: Floats | None  # (entries,): the reward of each, if rewards depend on the outcome
+    entry_rewards: Floats | None  # (entries,), if rewards depend on the outcome
     starts: Floats | None  # (2, n): cumulative chances over states, if the start is random
+    longest: int  # entries in a row
+    last: Array | None = None  # (moves,) uint32: the move's last entry, if rows are bisected
 
 
 def sampler_of(tables: Tables) -> Sampler:
@@ -43,9 +45,22 @@ def sampler_of(tables: Tables) -> Sampler:
             tables.terminal,
             outcomes.rewards,
             np.array([starts.chances.cumsum(), starts.states]) if starts.random else None,
+            int(np.diff(outcomes.first_entry).max()),
         )
 
     return tables.derived("sampler", build)
+
+
+def bisecting_sampler_of(tables: Tables) -> Sampler:
+    """The same, but with `last` if rows are long.
+
+    It draws the same entries. A vector env steps more quickly without bisection.
+    """
+    sampler = sampler_of(tables)
+    if sampler.longest <= _UNROLLED:
+        return sampler
+    last = tables.derived("last", lambda: (tables.outcomes.first_entry[1:] - 1)[tables.rows])
+    return sampler._replace(last=last.ravel().view(np.uint32))
 
 
 def shape_of(tables: Tables) -> tuple[tuple[int, ...], ...]:
@@ -54,9 +69,8 @@ def shape_of(tables: Tables) -> tuple[tuple[int, ...], ...]:
     A tuple's length is part of its type, so loops over these counts are unrolled. A count that is
     too large for that is given as one more than the largest.
     """
-    longest = tables.derived("longest", lambda: int(np.diff(tables.outcomes.first_entry).max()))
     widths = (min(count, _WIDEST + 1) for count in (tables.states.shape[1], tables.masks.shape[1]))
-    counts = *widths, min(longest, _UNROLLED + 1)
+    counts = *widths, min(sampler_of(tables).longest, _UNROLLED + 1)
     return tuple((0,) * count for count in counts)
 
 
@@ -73,24 +87,46 @@ def _accumulate(first_entry: Ints, probabilities: Floats) -> Floats:
 
 
 @jit(inline=True)
-def draw_entry(cumulative: Floats, first: int, draw: float, longest: int) -> np.uint64:
-    """The entry that a uniform draw picks, in a row of at most `longest` entries."""
-    entry = np.uint64(first)
-    if longest > _UNROLLED:
+def step(sampler: Sampler, move: Index, draw: float) -> tuple[float, np.uint64, np.uint64]:
+    """The reward, the next state and the entry that a uniform draw picks for a move.
+
+    Call it from kernels with `refcount=False`, or counting the sampler's references dominates.
+    """
+    unsigned = np.uint64(move)
+    entry = _draw_entry(
+        sampler.cumulative, sampler.first, sampler.longest, sampler.last, unsigned, draw
+    )
+    reward = reward_of(sampler.rewards, sampler.entry_rewards, unsigned, entry)
+    return reward, np.uint64(sampler.targets[entry]), entry
+
+
+# Numba drops a branch on None only if that is an argument, so these three take single arrays.
+@jit(refcount=False)
+def _draw_entry(
+    cumulative: Floats, first: Array, longest: int, last: Array | None,
+    move: Index, draw: float,
+) -> np.uint64:  # fmt: skip
+    entry, one = np.uint64(first[move]), np.uint64(1)
+    if last is not None:
+        high = np.uint64(last[move])
+        while entry < high:
+            middle = (entry + high) >> one
+            entry, high = (middle + one, high) if cumulative[middle] <= draw else (entry, middle)
+    elif longest > _UNROLLED:
         while cumulative[entry] <= draw:
-            entry += np.uint64(1)
+            entry += one
     else:
         for _ in range(longest - 1):
             entry += np.uint64(cumulative[entry] <= draw)
     return entry
 
 
-@jit
-def reward_of(rewards: Floats, paid: Floats | None, move: Index, entry: Index) -> float:
+@jit(refcount=False)
+def reward_of(rewards: Floats, entry_rewards: Floats | None, move: Index, entry: Index) -> float:
     """The reward of a move that drew this entry."""
-    if paid is None:
+    if entry_rewards is None:
         return float(rewards[move])
-    return float(paid[entry])
+    return float(entry_rewards[entry])
 
 
 @jit
@@ -125,7 +161,7 @@ def step_all(
     observations: Array,
     masks: Array,
     terminal: Bools,
-    paid: Floats | None,
+    entry_rewards: Floats | None,
     starts: Floats | None,
     variables: tuple[int, ...],
     choices: tuple[int, ...],
@@ -133,6 +169,11 @@ def step_all(
 ) -> bool:
     """Step every env, restarting those that finished. False, with nothing changed, if an action
     is out of range. The rows of `new_flags` are terminated, truncated and all true."""
+    # Numba takes separate arrays from Python much faster than a named tuple of them.
+    sampler = Sampler(
+        rewards, first, cumulative, targets, observations, masks, terminal, entry_rewards, starts,
+        len(entries), None,
+    )  # fmt: skip
     n_variables = len(variables) if len(variables) <= _WIDEST else observations.shape[1]
     n_actions = len(choices) if len(choices) <= _WIDEST else masks.shape[1]
     count, width = len(states), np.uint64(n_actions)
@@ -151,8 +192,7 @@ def step_all(
             steps[i], new_rewards[i] = 0, 0.0
         else:
             move = np.uint64(states[i]) * width + np.uint64(actions[i])
-            entry = draw_entry(cumulative, first[move], draws[i], len(entries))
-            state, new_rewards[i] = np.uint64(targets[entry]), reward_of(rewards, paid, move, entry)
+            new_rewards[i], state, _ = step(sampler, move, draws[i])
             steps[i] += 1
         states[i] = state
     for i in range(count):
@@ -184,39 +224,29 @@ def play_tables(
     moves, rewards, size = [], [], 256
     while steps > 0 and not tables.terminal[state]:
         size = min(2 * size, steps, 2**16)
-        own, entries, state = _walk(
-            sampler, policy, state, env_draws.random(size), policy_draws.random(size)
-        )
-        moves.append(own)
-        rewards.append(sampler.rewards[own] if sampler.paid is None else sampler.paid[entries])
+        new_moves, new_rewards = np.empty(size, np.int64), np.empty(size)
+        draws = env_draws.random(size), policy_draws.random(size)
+        taken, state = _follow_policy(sampler, policy, state, *draws, new_moves, new_rewards)
+        moves.append(new_moves[:taken])
+        rewards.append(new_rewards[:taken])
         steps -= size
     return np.concatenate(moves), np.concatenate(rewards)
 
 
-def walk_tables(
-    tables: Tables,
-    policy: Floats,
-    env_draws: np.random.Generator,
-    policy_draws: np.random.Generator,
-    steps: int,
-) -> Ints:
-    """The moves of `play_tables`."""
-    return play_tables(tables, policy, env_draws, policy_draws, steps)[0]
-
-
-@jit
-def _walk(
-    sampler: Sampler, policy: Floats, state: int, env_draws: Floats, policy_draws: Floats
-) -> tuple[Ints, Ints, int]:
-    moves, entries = np.empty(len(env_draws), np.int64), np.empty(len(env_draws), np.int64)
-    for step in range(len(moves)):
-        action, left = 0, policy_draws[step] - policy[state, 0]
+@jit(refcount=False)
+def _follow_policy(
+    sampler: Sampler, policy: Floats, state: Any, env_draws: Floats, policy_draws: Floats,
+    moves: Ints, rewards: Floats,
+) -> tuple[int, int]:  # fmt: skip
+    """Fill `moves` and `rewards` until the episode ends. Returns the steps taken and the state."""
+    for t in range(len(moves)):
+        action, left = 0, policy_draws[t] - policy[state, 0]
         while left >= 0 and action < policy.shape[1] - 1:
             action += 1
             left -= policy[state, action]
-        moves[step] = move = state * policy.shape[1] + action
-        entry = draw_entry(sampler.cumulative, sampler.first[move], env_draws[step], _UNROLLED + 1)
-        entries[step], state = entry, int(np.int64(sampler.targets[entry]))
+        moves[t] = move = state * policy.shape[1] + action
+        rewards[t], reached, _ = step(sampler, move, env_draws[t])
+        state = np.int64(reached)
         if sampler.terminal[state]:
-            return moves[: step + 1], entries[: step + 1], state
-    return moves, entries, state
+            return t + 1, state
+    return len(moves), state

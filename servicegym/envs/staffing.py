@@ -11,6 +11,7 @@ from servicegym.common.errors import TooLargeError
 from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
 from servicegym.envs.base import ServiceEnv, check_action, raise_reset_needed
+from servicegym.envs.fixed_parameters import FixedParameters
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.exact.pool.steady import check_size, least_stable
 from servicegym.exact.staffing import steady_reports
@@ -26,7 +27,7 @@ MAX_CELLS = 200_000_000
 SERVERS, ARRIVAL_RATE, SERVICE_RATE, SERVICE_LEVEL, PERIODS_LEFT = range(5)
 
 
-class StaffingLoopEnv(ServiceEnv):
+class StaffingLoopEnv(FixedParameters, ServiceEnv):
     """Set a pool's head count period after period, from what the last period showed.
 
     Servers speed up under load and slow down when overworked, so the speed that a manager

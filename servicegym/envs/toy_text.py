@@ -51,13 +51,13 @@ class ToyTextEnv(Adapter, FiniteEnv):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ToyTextEnv":
         other = memo[id(self)] = object.__new__(type(self))
-        vars(other).update(vars(self), _env=memo.get(id(self._env)) or _twin(self._env))
+        vars(other).update(self.__getstate__(), _env=memo.get(id(self._env)) or _twin(self._env))
         return other
 
     @property
     def index(self) -> int:
         """The env's own `s`, if it keeps its state there, since it may be stepped directly."""
-        index = getattr(self._env, "s", -1) if self._keeps_s else self._index
+        index = getattr(self._env, "s", -1) if self._keeps_s else self._at.index
         return raise_reset_needed() if index is None or index < 0 else int(index)
 
     @property
@@ -65,9 +65,9 @@ class ToyTextEnv(Adapter, FiniteEnv):
         return np.array([self.index])
 
     def place_at(self, index: int) -> None:
-        self._index = int(self._shown[index])
+        self._at.index = int(self._shown[index])
         if self._keeps_s:
-            self._env.s = self._index
+            self._env.s = self._at.index
 
     def observations_of(self, states: Ints) -> Array:
         return self._shown[states[:, 0]]
@@ -82,13 +82,13 @@ class ToyTextEnv(Adapter, FiniteEnv):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self._env.reset(seed=seed, options=options)
-        self._index = int(observation)
+        self._at.index = int(observation)
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         result: tuple[Any, float, bool, bool, dict[str, Any]]
         result = self._env.step(self.action_number(action))
-        self._index = int(result[0])
+        self._at.index = int(result[0])
         return result
 
     @cached_property

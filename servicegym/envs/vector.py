@@ -1,6 +1,6 @@
 """What every native vector env has in common: seeding, partial resets and autoreset."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from math import prod
 from typing import Any
@@ -16,7 +16,7 @@ from servicegym.common.entry_points import resolve
 from servicegym.common.errors import TooLargeError, unknown
 from servicegym.common.streams import new_streams
 from servicegym.envs.base import ServiceEnv, check_no_options, raise_reset_needed
-from servicegym.envs.fixed_parameters import FixedSystem
+from servicegym.envs.fixed_parameters import FixedParameters
 
 MAX_ENVS = 2**20
 MAX_BYTES = 4 * 2**30
@@ -25,7 +25,7 @@ NEVER = 2**31 - 1
 Step = tuple[Array, Floats, Bools, Bools, dict[str, Any]]
 
 
-class ServiceVectorEnv(VectorEnv[Any, Any, Any], ABC):
+class ServiceVectorEnv(FixedParameters, VectorEnv[Any, Any, Any]):
     """Many copies of an `env_class`, stepped together.
 
     `autoreset_mode` says when a finished copy restarts: on its next step ("NextStep"), in the step
@@ -36,7 +36,7 @@ class ServiceVectorEnv(VectorEnv[Any, Any, Any], ABC):
     """
 
     env_class: type[ServiceEnv]
-    system: Any = FixedSystem()
+    system: Any
 
     def __init__(
         self,
@@ -162,12 +162,12 @@ class ServiceVectorEnv(VectorEnv[Any, Any, Any], ABC):
         actions = self._checked(actions)
         restarting = self._finished
         rewards, terminated = self._advance(actions, ~restarting)
-        self._steps += 1
+        np.add(self._steps, 1, out=self._steps)
         if restarting.any():
             self._steps[restarting] = 0
             self._restart(restarting)
         truncated = self._steps >= self._limit
-        self._finished = terminated | truncated
+        np.logical_or(terminated, truncated, out=self._finished)
         observations = self._observe()
         return observations, rewards, terminated, truncated, self._info(observations)
 

@@ -1,6 +1,7 @@
 """The network envs, beyond what the conformance suite asks of every env."""
 
 import copy
+import inspect
 import pickle
 
 import gymnasium as gym
@@ -153,3 +154,19 @@ def test_maskable_ppo_learns_and_is_scored_within_the_masks():
         assert exact.method == "exact" and 0 <= exact.gap < 0.3
     uncapped = gym.make("servicegym/CrissCross-v0", caps=None, arrival_rate=0.3)
     assert sg.evaluate(uncapped, model, steps=1_000).value == pytest.approx(-0.7, abs=0.1)
+
+
+@pytest.mark.parametrize("caps", [3, None])
+def test_a_network_env_is_of_the_class_that_was_called_and_so_are_its_copies(caps):
+    env = CrissCrossEnv(caps=caps)
+    env.reset(seed=0)
+    twins = copy.deepcopy(env), pickle.loads(pickle.dumps(env))
+    path = [env.step([0, 0])[1] for _ in range(50)]
+    for twin in twins:
+        assert type(twin) is type(env) is CrissCrossEnv
+        assert isinstance(twin, FiniteEnv) == (caps is not None)
+        assert [twin.step([0, 0])[1] for _ in range(50)] == path
+        with pytest.raises(AttributeError, match="on a live env"):
+            twin.mu2 = 2
+    assert not hasattr(CrissCrossEnv, "mu2") and "mu2" not in dir(CrissCrossEnv)
+    assert "observation" in inspect.signature(CrissCrossEnv).parameters

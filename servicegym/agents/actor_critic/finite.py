@@ -15,12 +15,12 @@ from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
 from servicegym.common.arrays import Array, Floats, Ints
 from servicegym.envs.finite import FiniteEnv
 
-_WALKING = 0.3  # of a round's steps
-_LEAST_ROUND = 5_000  # steps
-_MOST_STATES, _MOST_PAIRS = 10_000, 200_000  # learnt from in a round
-_FORGOTTEN = 0.05  # visits
-_REFRESH = 20  # rounds between bringing the walks' policy up to date in every state
-_LOWEST_LOGIT, _STEP_SIZE, _LONGEST_STEP = -8.0, 2.0, 3.0
+_WALK_SHARE = 0.3  # of a round's steps
+_MIN_ROUND_STEPS = 5_000
+_MAX_STATES, _MAX_PAIRS = 10_000, 200_000  # learnt from in a round
+_MIN_VISITS = 0.05  # of a state that is learnt from
+_REFRESH_ROUNDS = 20  # between bringing the walks' policy up to date in every state
+_MIN_LOGIT, _STEP_SIZE, _MAX_LOGIT_STEP = -8.0, 2.0, 3.0
 
 
 class FiniteActorCritic(ActorCritic):
@@ -54,22 +54,22 @@ class FiniteActorCritic(ActorCritic):
 
     def _learn_round(self, generator: np.random.Generator) -> tuple[int, float]:
         settings, experience = self._settings, self._experience
-        steps = max(-(-self._total // settings.rounds), _LEAST_ROUND)
+        steps = max(-(-self._total // settings.rounds), _MIN_ROUND_STEPS)
         steps = min(steps, self._total - self.steps)
-        walked = max(int(_WALKING * steps), 1)
-        earned = experience.walk(walked, settings.exploration, generator)
+        walked = max(int(_WALK_SHARE * steps), 1)
+        total_reward = experience.walk(walked, settings.exploration, generator)
         experience.probe(steps - walked, 0.0, generator)
-        states = np.flatnonzero((experience.visits > _FORGOTTEN) & (experience.probes > 0))
-        most = min(_MOST_STATES, max(_MOST_PAIRS // self._actions.outputs, 100))
+        states = np.flatnonzero((experience.visits > _MIN_VISITS) & (experience.probes > 0))
+        most = min(_MAX_STATES, max(_MAX_PAIRS // self._actions.outputs, 100))
         if len(states) > most:
             states = np.sort(states[np.argpartition(-experience.visits[states], most)[:most]])
         if len(states):
-            self._learn_in(states, generator)
-        if self.rounds % _REFRESH == 0:
-            self._follow_actor(np.arange(len(experience.choices)))
-        return steps, earned / walked
+            self._update_networks(states, generator)
+        if self.rounds % _REFRESH_ROUNDS == 0:
+            self._update_choices(np.arange(len(experience.choices)))
+        return steps, total_reward / walked
 
-    def _learn_in(self, states: Ints, generator: np.random.Generator) -> None:
+    def _update_networks(self, states: Ints, generator: np.random.Generator) -> None:
         settings, tables = self._settings, self._tables
         shares, rewards = self._experience.estimates(states)
         # From here on, states are numbered among `states` and then the others that they lead to.
@@ -92,7 +92,7 @@ class FiniteActorCritic(ActorCritic):
         policy = sparse.csr_array(parts)
         policy.data /= np.repeat(policy.sum(axis=1), widths)
         values = self._values(inputs) * ~tables.terminal[reached]
-        self._correct(values, policy @ shares, policy @ rewards, visits)
+        self._add_td_errors(values, policy @ shares, policy @ rewards, visits)
         action_values = rewards + shares @ values
         advantages = np.zeros(masks.shape)
         advantages[masks] = action_values - np.repeat(policy @ action_values, widths)
@@ -101,31 +101,35 @@ class FiniteActorCritic(ActorCritic):
         size = settings.updates, min(settings.batch_size, 4 * len(states))
         batches = generator.choice(len(states), size, p=roots / roots.sum())
         self._fit_critic(inputs, values, batches)
-        usual = np.average(policy @ np.abs(rewards), weights=visits) or 1.0
-        kept = max(1 - _STEP_SIZE * annealed(settings.ent_coef, self.share_done), 0)
-        logits = np.maximum(logits - logits.max(axis=1, keepdims=True), _LOWEST_LOGIT)
-        moves = (_STEP_SIZE * advantages / usual).clip(-_LONGEST_STEP, _LONGEST_STEP)
-        targets = np.exp(self._log_chances((kept * logits + moves).astype(np.float32), masks))
+        reward_scale = np.average(policy @ np.abs(rewards), weights=visits) or 1.0
+        shrinkage = max(1 - _STEP_SIZE * annealed(settings.ent_coef, self.share_done), 0)
+        logits = np.maximum(logits - logits.max(axis=1, keepdims=True), _MIN_LOGIT)
+        logit_steps = (_STEP_SIZE * advantages / reward_scale).clip(
+            -_MAX_LOGIT_STEP, _MAX_LOGIT_STEP
+        )
+        targets = np.exp(
+            self._log_chances((shrinkage * logits + logit_steps).astype(np.float32), masks)
+        )
 
         def cross_entropy_gradient(scores: Array, batch: Ints) -> Array:
             return np.asarray(np.exp(self._log_chances(scores, masks[batch])) - targets[batch])
 
         self._fit_actor(inputs, batches, cross_entropy_gradient)
-        self._follow_actor(reached)
+        self._update_choices(reached)
 
-    def _correct(self, values: Floats, chain: Any, rewards: Floats, visits: Floats) -> None:
-        """Add to the first of `values` their temporal-difference errors to come, fading by λ."""
-        count, fading = len(rewards), self._settings.gae_lambda
+    def _add_td_errors(self, values: Floats, chain: Any, rewards: Floats, visits: Floats) -> None:
+        """Add to the first of `values` their temporal-difference errors to come, decaying by λ."""
+        count, gae_lambda = len(rewards), self._settings.gae_lambda
         errors = rewards + chain @ values - values[:count]
         if not self._episodic:
             errors -= np.average(errors, weights=visits)  # the average reward
-        within, correction = fading * chain[:, :count], errors
-        for _ in range(min(int(2 / (1 - fading)), 2_000)):
+        within, correction = gae_lambda * chain[:, :count], errors
+        for _ in range(min(int(2 / (1 - gae_lambda)), 2_000)):
             correction = within @ correction
             correction += errors
         values[:count] += correction
 
-    def _follow_actor(self, states: Ints) -> None:
+    def _update_choices(self, states: Ints) -> None:
         observations, masks = self._tables.states[states], self._tables.masks[states]
         actions = self.policy().act(observations, masks, self.generator())
         self._experience.choices[states] = choices_of(masks, actions)

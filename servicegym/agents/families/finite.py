@@ -7,7 +7,7 @@ import numpy as np
 from servicegym.agents.actor_critic.finite import FiniteActorCritic
 from servicegym.agents.search.finite import FiniteSpace
 from servicegym.agents.simulator import RUNS, Simulator, Trial
-from servicegym.agents.table_simulator import AT_RANDOM, LONGEST_EPISODE, play, simulator_of
+from servicegym.agents.table_simulator import AT_RANDOM, LONGEST_EPISODE, play
 from servicegym.baselines.policy import BatchPolicy
 from servicegym.common.streams import new_streams
 from servicegym.envs.finite import FiniteEnv
@@ -36,14 +36,13 @@ class TableSimulator(Simulator):
         self, policy: BatchPolicy | None, steps: int, generator: np.random.Generator
     ) -> Trial:
         assert isinstance(self.task.env, FiniteEnv)
-        tables, simulator = self.task.env.tables, simulator_of(self.task.env.tables)
-        choices = np.full(len(tables.states), AT_RANDOM)
+        tables = self.task.env.tables
+        actions = np.full(len(tables.states), AT_RANDOM)
         if policy is not None:
-            actions = policy.act(
+            chosen = policy.act(
                 tables.states.astype(np.float32), tables.masks, np.random.default_rng(0)
             )
-            # A forbidden action is replaced, as the env would replace it.
-            choices[:] = tables.rows[np.arange(len(actions)), actions] - tables.mdp.first_row[:-1]
+            actions[:] = np.arange(tables.masks.shape[1])[chosen]  # which checks their range
         if self.task.env.episodic:
             rewards, taken, count = [], 0, RUNS
             while taken < steps * RUNS:
@@ -52,15 +51,15 @@ class TableSimulator(Simulator):
                     new_streams(generator, count),
                     self.task.time_limit or LONGEST_EPISODE,
                 )
-                totals = play(simulator, choices, states, streams, limit)
+                totals = play(tables, actions, states, streams, limit)
                 rewards.append(totals[0].reshape(-1, RUNS))
                 taken += max(int(totals[1].sum()), count)
                 count = min(count + RUNS, 2**12)
             return Trial(np.concatenate(rewards).mean(axis=0), taken)
         # A quarter of the runs begin anywhere, to find traps that are far from the start.
         states = tables.starts.pick(generator.random(RUNS)).astype(np.uint64)
-        states[::4] = generator.integers(len(choices), size=RUNS // 4)
+        states[::4] = generator.integers(len(actions), size=RUNS // 4)
         streams, warm_up = new_streams(generator, RUNS), steps // 4
-        play(simulator, choices, states, streams, warm_up)
-        totals = play(simulator, choices, states, streams, steps - warm_up)
+        play(tables, actions, states, streams, warm_up)
+        totals = play(tables, actions, states, streams, steps - warm_up)
         return Trial(totals[0] / (steps - warm_up), steps * RUNS)

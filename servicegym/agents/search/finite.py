@@ -4,31 +4,26 @@ import numpy as np
 
 from servicegym.agents.search.evolution import PolicySpace
 from servicegym.agents.settings import SearchSettings
-from servicegym.agents.table_simulator import (
-    LONGEST_EPISODE,
-    Simulator,
-    numbered_inputs,
-    simulator_of,
-    step,
-)
+from servicegym.agents.table_simulator import LONGEST_EPISODE, numbered_inputs
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.inputs import AS_IS, FLAG, LOGARITHM, Inputs
 from servicegym.baselines.learned.mlp import Mlp
 from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
-from servicegym.common.arrays import Array, Bools, Floats
+from servicegym.common.arrays import Array, Floats
 from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
 from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.sampler import Sampler, bisecting_sampler_of, step
 
-_RESTART = 20  # rounds, after which a continuing task begins from its start again
-_MOST_REMEMBERED = 2**26  # choices, over all states and the candidates that run together
+_RESTART_ROUNDS = 20  # after which a continuing task begins from its start again
+_MAX_CACHED_ACTIONS = 2**26  # over all states and the candidates that run together
 
 
 class FiniteSpace(PolicySpace):
     """A linear score for each action, plus a layer of ReLU units; the best allowed one is taken.
 
     The inputs are each variable, its logarithm, and a flag for its least value. A candidate's
-    choice in a state is worked out once a round. In a continuing task a round goes on from a state
+    action in a state is worked out once a round. In a continuing task a round goes on from a state
     that the last one reached.
     """
 
@@ -44,14 +39,14 @@ class FiniteSpace(PolicySpace):
             (entries, FLAG, low, 0, 1),
             (entries, AS_IS, 0, low, 2 / np.maximum(high - low, 1)),
         )
-        self._seen, self._actions = self._inputs(states), ActionDecoder.of(env.action_space)
-        self._sizes = self._seen.shape[1], *(settings.net_arch or (0,)), self._actions.outputs
+        self._features, self._actions = self._inputs(states), ActionDecoder.of(env.action_space)
+        self._sizes = self._features.shape[1], *(settings.net_arch or (0,)), self._actions.outputs
         self.start = Mlp(self._sizes, "relu").weights.astype(float)
-        self._place = np.array([self._tables.start, 0])  # the state, and the rounds so far
-        self.state_dict = {"place": self._place}
+        self._position = np.array([self._tables.start, 0])  # the state, and the rounds so far
+        self.state_dict = {"place": self._position}
 
     def check(self) -> None:
-        if not 0 <= self._place[0] < len(self._seen):
+        if not 0 <= self._position[0] < len(self._features):
             raise ValueError("it stopped in an unknown state")
 
     def policy(self, weights: Floats) -> NeuralPolicy:
@@ -63,52 +58,53 @@ class FiniteSpace(PolicySpace):
         self, candidates: Floats, steps: int, generator: np.random.Generator
     ) -> tuple[Floats, int]:
         starts = self._tables.starts.pick(generator.random(min(steps, 4_096))).astype(np.uint64)
-        if not self._episodic and self._place[1] % _RESTART:
-            starts[:] = self._place[0]
+        if not self._episodic and self._position[1] % _RESTART_ROUNDS:
+            starts[:] = self._position[0]
         weights = candidates.reshape(-1, candidates.shape[2]).astype(np.float32)
-        together = 2 * max(_MOST_REMEMBERED // (2 * len(self._seen)), 1)
+        together = 2 * max(_MAX_CACHED_ACTIONS // (2 * len(self._features)), 1)
         stream, results = new_streams(generator, 1), []
         for first in range(0, len(weights), together):
             mlp = Mlp(self._sizes, "relu", weights[first : first + together])
-            remembered = np.zeros((len(self._seen), len(mlp.weights)), np.uint16)
-            results.append(
-                _race(
-                    simulator_of(self._tables), self._seen, self._tables.masks,
-                    (mlp.direct.copy(), *(layer.copy() for layer in mlp.layers)), remembered,
-                    starts, stream.copy(), steps, self._limit if self._episodic else steps,
-                )
+            count, outputs = len(mlp.weights), self._tables.masks.shape[1]
+            cache = np.zeros((len(self._features), count), np.min_scalar_type(max(outputs, 256)))
+            totals, states = np.zeros((2, count)), np.zeros(count, np.uint64)
+            _play_candidates(
+                bisecting_sampler_of(self._tables), self._features,
+                (mlp.direct.copy(), *(layer.copy() for layer in mlp.layers)), cache,
+                np.empty(self._sizes[1], np.float32), np.empty(outputs, np.float32),
+                starts, stream.copy(), steps, self._limit if self._episodic else steps,
+                totals[0], totals[1], states,
             )  # fmt: skip
+            results.append(np.vstack([totals, states]))
         rewards, taken, ends = np.concatenate(results, axis=1)
-        self._place[:] = ends[np.argsort(rewards)[len(rewards) // 2]], self._place[1] + 1
+        self._position[:] = ends[np.argsort(rewards)[len(rewards) // 2]], self._position[1] + 1
         return rewards.reshape(-1, 2), int(taken.sum())
 
 
-@jit
-def _race(
-    simulator: Simulator, seen: Array, masks: Bools, layers: tuple[Array, ...], remembered: Array,
-    starts: Array, stream: Array, steps: int, limit: int,
-) -> Floats:  # fmt: skip
+@jit(refcount=False)
+def _play_candidates(
+    sampler: Sampler, features: Array, layers: tuple[Array, ...], cache: Array, hidden: Array,
+    scores: Array, starts: Array, stream: Array, steps: int, limit: int,
+    rewards: Floats, taken: Floats, states: Array,
+) -> None:  # fmt: skip
     """Play episodes with all candidates side by side, until they average `steps` each.
 
-    Returns their rewards, steps and last states. `remembered` holds each choice plus 1.
+    Fills in their `rewards`, steps `taken` and last `states`. `cache` holds each action plus 1.
     """
-    count = remembered.shape[1]
-    rewards, taken, states = np.zeros(count), np.zeros(count), np.zeros(count, np.uint64)
-    hidden, scores = np.empty(layers[1].shape[2], np.float32), np.empty(masks.shape[1], np.float32)
+    count, width = len(states), np.uint64(len(scores))
     for episode in range(steps):
         states[:] = starts[episode % len(starts)]
         for _ in range(limit):
             draw, running = uniform(stream, 0), False
             for c in range(count):
                 state = states[c]
-                if simulator.terminal[state]:
+                if sampler.terminal[state]:
                     continue
-                if remembered[state, c] == 0:
-                    remembered[state, c] = _choose(
-                        layers, c, seen[state], masks[state], hidden, scores
-                    )
-                row = np.int64(simulator.first_row[state]) + remembered[state, c] - 1
-                reward, states[c] = step(simulator, row, draw)
+                if cache[state, c] == 0:
+                    mask = sampler.masks[state]
+                    cache[state, c] = _choose(layers, c, features[state], mask, hidden, scores) + 1
+                move = state * width + np.uint64(cache[state, c]) - np.uint64(1)
+                reward, states[c], _entry = step(sampler, move, draw)
                 rewards[c] += reward
                 taken[c] += 1
                 running = True
@@ -116,14 +112,13 @@ def _race(
                 break
         if taken.sum() >= steps * count:
             break
-    return np.stack((rewards, taken, states.astype(np.float64)))
 
 
-@jit
+@jit(refcount=False, nogil=True)  # not inlined, since it is seldom called
 def _choose(
-    layers: tuple[Array, ...], c: int, inputs: Array, mask: Bools, hidden: Array, scores: Array
+    layers: tuple[Array, ...], c: int, inputs: Array, mask: Array, hidden: Array, scores: Array
 ) -> int:
-    """Candidate c's choice, counted from 1. This is `Mlp.__call__` for one row."""
+    """Candidate c's action. This is `Mlp.__call__` for one row."""
     direct, first, first_bias, second, second_bias = layers
     for h in range(len(hidden)):
         hidden[h] = first_bias[c, 0, h]
@@ -138,9 +133,10 @@ def _choose(
         if hidden[h] > 0:
             for a in range(len(scores)):
                 scores[a] += hidden[h] * second[c, h, a]
-    best, highest, choice = 1, -np.inf, 0
+    best, highest = -1, -np.inf
     for a in range(len(scores)):
-        choice += mask[a]
         if mask[a] and scores[a] > highest:
-            best, highest = choice, scores[a]
+            best, highest = a, scores[a]
+        elif mask[a] and best < 0:
+            best = a
     return best

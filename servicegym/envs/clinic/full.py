@@ -9,6 +9,7 @@ from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.jit import jit
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, check_action, raise_reset_needed
+from servicegym.envs.fixed_parameters import FixedParameters
 from servicegym.systems.clinic import events, view
 from servicegym.systems.clinic.days import ClinicDemand
 from servicegym.systems.clinic.description import Clinic, load_clinic
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ClinicEnv(ServiceEnv):
+class ClinicEnv(FixedParameters, ServiceEnv):
     """One day at a clinic whose customers visit their stations in almost any order.
 
     From Baron, Berman, Krass and Wang, "Strategic Idling and Dynamic Scheduling in an Open-shop
@@ -90,7 +91,8 @@ class ClinicEnv(ServiceEnv):
             raise_reset_needed()
         observation, mask = np.zeros(self._size, np.float32), np.zeros(self._actions, np.int8)
         reward, ended = _step(*self.floor, action, observation, mask)
-        self._running = not ended
+        if ended:
+            self._running = False
         return observation, reward, ended, False, {"action_mask": mask}
 
     def observe(self) -> Floats:

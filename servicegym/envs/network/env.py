@@ -32,8 +32,10 @@ class Choices(gym.spaces.MultiDiscrete):
         return super().sample(mask, probability)
 
 
-class NetworkEnv(ServiceEnv):
+class NetworkEnv(FiniteEnv):
     """Steps a network in compiled code. A subclass names its `family` of networks.
+
+    It counts as a `FiniteEnv` only if the network has tables. Stepping does not build them.
 
     Attributes:
         network: The description.
@@ -50,11 +52,8 @@ class NetworkEnv(ServiceEnv):
     ) -> None:
         ServiceEnv.__init__(self, render_mode)
         system = self.family.build(**parameters)
-        if system.finite:
-            # The parameters decide whether there are tables, and the tools ask by the class.
-            if not isinstance(self, FiniteEnv):
-                self.__class__ = _with_tables(type(self))
-            assert isinstance(self, FiniteEnv)
+        self._finite = system.finite
+        if self._finite:
             self._attach(system, observation)
         elif observation != "vector":
             raise ValueError(
@@ -75,6 +74,10 @@ class NetworkEnv(ServiceEnv):
         self._running = False
         self.tallies: list[Tally] = []
         self._marks: list[int] = []
+
+    @property
+    def name(self) -> str:
+        return super(FiniteEnv, self).name
 
     @property
     def action_meaning(self) -> object:
@@ -139,15 +142,17 @@ class NetworkEnv(ServiceEnv):
         events.fill(self._live, np.ascontiguousarray(state, dtype=np.int64))
         self._running = True
 
-    def observe(self) -> Any:
-        observation = self.observations_of(self.state[None])[0]
-        return int(observation) if self.indexed else observation
+    @property
+    def index(self) -> int:
+        return int(self.tables.find(self.state[None])[0])
 
-    def observations_of(self, states: Ints) -> Array:
-        return states.astype(np.float32)
+    def place_at(self, index: int) -> None:
+        self.place(self.tables.states[index])
 
     def states_of(self, observations: Array) -> Ints:
         """The jobs of each class that a batch of observations shows."""
+        if self._finite:
+            return super().states_of(observations)
         if observations.shape[1:] != (self._classes,):
             names = ", ".join(self.network.classes)
             raise ValueError(f"an observation must be the jobs of each class: ({names})")
@@ -174,6 +179,8 @@ class NetworkEnv(ServiceEnv):
 
     def state_shown_by(self, observation: Any) -> Ints:
         """The state for `reset(options={"state": observation})`."""
+        if self._finite:
+            return super().state_shown_by(observation)
         jobs, caps = np.asarray(observation), self.layout.classes["cap"]
         numbers = jobs.dtype.kind in "iuf" and jobs.shape == caps.shape
         if not (numbers and ((jobs == np.floor(jobs)) & (jobs >= 0) & (jobs <= caps)).all()):
@@ -182,44 +189,6 @@ class NetworkEnv(ServiceEnv):
                 f"the {len(caps)} classes, within its cap"
             )
         return jobs.astype(np.int64)
-
-
-class FiniteNetworkEnv(NetworkEnv, FiniteEnv):
-    """A network that has tables. They are built when first needed, which stepping is not."""
-
-    system: NetworkSystem
-    state_shown_by = FiniteEnv.state_shown_by
-    states_of = FiniteEnv.states_of
-    observations_of = FiniteEnv.observations_of
-
-    @property
-    def name(self) -> str:
-        return self.spec.name if self.spec else type(self).__name__.removesuffix("Env")
-
-    @property
-    def index(self) -> int:
-        return int(self.tables.find(self.state[None])[0])
-
-    def place_at(self, index: int) -> None:
-        self.place(self.tables.states[index])
-
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _blank, (type(self).__bases__[0],), self.__getstate__()
-
-
-_WITH_TABLES: dict[type, type[FiniteNetworkEnv]] = {}
-
-
-def _with_tables(family: type[NetworkEnv]) -> type[FiniteNetworkEnv]:
-    """The finite subclass of a family's env, or of a user's subclass of that."""
-    if family not in _WITH_TABLES:
-        about = {name: getattr(family, name) for name in ("__module__", "__qualname__", "__doc__")}
-        _WITH_TABLES[family] = type(family.__name__, (family, FiniteNetworkEnv), about)
-    return _WITH_TABLES[family]
-
-
-def _blank(family: type[NetworkEnv]) -> FiniteNetworkEnv:
-    return object.__new__(_with_tables(family))
 
 
 @jit(refcount=False)

@@ -8,7 +8,7 @@ from servicegym.baselines.policy import BatchPolicy
 from servicegym.common import plotting
 from servicegym.common.arrays import Ints
 from servicegym.envs.learning import LearningServerEnv
-from servicegym.envs.sampler import walk_tables
+from servicegym.envs.sampler import play_tables
 from servicegym.scoring.api import solve
 from servicegym.studies.learning.setting import (
     HIGH,
@@ -149,7 +149,7 @@ def _path(env: LearningServerEnv, name: str) -> Ints:
     assert isinstance(policy, BatchPolicy)
     chances = policy.probabilities(env.observations_of(tables.states), tables.masks)
     events, ties = np.random.default_rng(0).spawn(2)
-    moves = walk_tables(tables, chances, events, ties, TICKS)
+    moves, _ = play_tables(tables, chances, events, ties, TICKS)
     states, attended = np.divmod(moves, chances.shape[1])
     return np.column_stack([tables.states[states], attended])
 
