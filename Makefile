@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-core test-libraries test-lowest docs animations lint wheel-check bench agents
+.PHONY: install demo test test-quick test-core test-libraries test-lowest docs animations lint wheel-check bench agents
 
 install: .venv/installed
 
@@ -16,6 +16,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+test-quick: install
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m "not slow"
 
 # Without extras, on any Python and Gymnasium: make test-core PYTHON=python3.13 GYMNASIUM=1.2.2
 test-core:

@@ -20,7 +20,7 @@ from benchmarks.agent_cases import PUBLISHED, Case, groups
 from servicegym import agents
 from servicegym.common.files import to_json, write_bytes
 from servicegym.common.locks import locked
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.network import NetworkEnv
 from servicegym.systems.network.simulation import costs_from_empty
 
@@ -61,7 +61,7 @@ def _score(env: Any, agent: agents.Agent, seed: int) -> dict[str, float | None]:
                 costs.mean() / costs_from_empty(inner.network, c_mu.rule, seed=seed).mean()
             )
         return found | {"published": published}
-    episodes = None if isinstance(inner, FiniteEnv) else _EPISODES.get(name)
+    episodes = None if is_finite(inner) else _EPISODES.get(name)
     if name == "ServiceFactory" and not inner.system.demand_noise:
         episodes = None
     score = sg.evaluate(env, agent, episodes=episodes, seed=seed)

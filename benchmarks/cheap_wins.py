@@ -11,7 +11,7 @@ import servicegym as sg
 from servicegym.benchmarking.jobs import Case
 from servicegym.benchmarking.plan import env_ids
 from servicegym.benchmarking.suites import load_suite
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.lookup import make
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
@@ -38,7 +38,7 @@ class Trial(NamedTuple):
 def one_line_rules(env: Any) -> dict[str, Any]:
     """Constant actions, and rules of thumb that are no baselines, by their descriptions."""
     inner, space = env.unwrapped, env.action_space
-    if isinstance(inner, FiniteEnv):
+    if is_finite(inner):
         states, actions = inner.tables.masks.shape
         # A network's constant actions are its priorities.
         return {f"always {a}": np.full(states, a) for a in range(actions * (not space.shape))}

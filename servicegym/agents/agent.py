@@ -20,7 +20,7 @@ from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.locks import locked
 from servicegym.common.parameters import plain
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.lookup import is_scorable
 from servicegym.envs.plain import as_service_env
 
@@ -147,10 +147,10 @@ class Agent(BatchPolicy):
         trained = self._record.env
         if isinstance(self._model, LearnedPolicy) and self._model.for_one_family:
             return self._model.misfit(env)
-        if trained.variables is None and isinstance(env, FiniteEnv):
+        if trained.variables is None and is_finite(env):
             return "it is another system"
         if trained.variables is not None and (
-            not isinstance(env, FiniteEnv)
+            not is_finite(env)
             or trained.variables != tuple(env.dynamics.variables)
             or trained.actions != tuple(env.dynamics.actions)
         ):
@@ -171,7 +171,7 @@ class Agent(BatchPolicy):
             observations = observations.reshape(len(observations), *self._shape or ())
         elif observations.ndim == 1 and trained.variables and not trained.wrappers:
             env = self._own_env()
-            if isinstance(env, FiniteEnv) and env.indexed:
+            if is_finite(env) and env.indexed:
                 observations = env.states_of(observations).astype(np.float32)
         if self._shape not in (None, observations.shape[1:]):
             raise ValueError(

@@ -3,9 +3,9 @@
 from typing import Any
 
 from servicegym.exact.mdp.policy_value import Criterion
-from servicegym.scoring.api import evaluator_of
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
 from servicegym.scoring.play.wrapped_env import WrappedEnv
+from servicegym.scoring.scorer import Scorer
 
 
 class Curve:
@@ -13,7 +13,7 @@ class Curve:
 
     def __init__(self, wrapped: WrappedEnv, stochastic: bool = False) -> None:
         self._stochastic = stochastic
-        self._evaluator = evaluator_of(wrapped, EvaluationOptions(Criterion.of(None, None)))
+        self._evaluator = Scorer(wrapped, EvaluationOptions(Criterion.of(None, None)))
         self.points: list[dict[str, Any]] = []
 
     def add(self, steps: int, policy: Any, log: Any = None) -> None:

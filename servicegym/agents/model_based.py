@@ -13,7 +13,7 @@ from servicegym.agents.table_simulator import Experience
 from servicegym.agents.task import Task
 from servicegym.baselines.learned.table import TablePolicy, packed
 from servicegym.common.arrays import Floats
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 
 _PROBE_SHARE = 0.85  # of a round's steps
 _EVEN_SHARE = 0.2  # of the probes
@@ -39,7 +39,7 @@ class ModelBasedLearner(RoundLearner):
         self, task: Task, algo: str, settings: ModelBasedSettings, seed: int, log: Any
     ) -> None:
         super().__init__(settings, seed, log)
-        assert isinstance(task.env, FiniteEnv)
+        assert is_finite(task.env)
         self._tables, self._settings, self._episodic = task.env.tables, settings, task.env.episodic
         self._experience = Experience(self._tables, task.time_limit, self._episodic)
         self._action_space = task.env.action_space

@@ -46,7 +46,7 @@ class RoundLearner(ABC):
     """A learner that repeats `_learn_round` until its steps are spent.
 
     Each round has a generator of its own, made from the seed and the round's number. All else
-    that lasts from one round to the next is in `state_dict`, whose arrays are only changed in place.
+    that lasts from one round to the next is in `state_dict`, whose arrays only change in place.
     So a training that is restored between two rounds goes on as if it had not stopped.
     """
 

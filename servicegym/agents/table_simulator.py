@@ -16,7 +16,7 @@ from servicegym.baselines.learned.inputs import FLAG, Inputs
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.sampler import Sampler, bisecting_sampler_of, reward_of, step
 from servicegym.systems.tables import Tables
 
@@ -34,7 +34,7 @@ _MAX_ONE_HOT_STATES = 2_000
 
 def numbered_inputs(task: Task) -> Inputs | None:
     """A flag for each state, if states are only numbers, and few enough."""
-    assert isinstance(task.env, FiniteEnv)
+    assert is_finite(task.env)
     states = task.env.tables.states
     few = task.numbered and len(states) <= _MAX_ONE_HOT_STATES
     return Inputs.of((0, FLAG, states[:, 0], 0, 1)) if few else None

@@ -14,7 +14,7 @@ from servicegym.baselines.learned.table import TablePolicy, packed
 from servicegym.common.arrays import Array, Floats, Ints
 from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.sampler import Sampler, draw_start, sampler_of, step
 from servicegym.envs.vector import NEVER
 
@@ -57,7 +57,7 @@ class QLearner:
     network: NeuralSpec | None = None
 
     def __init__(self, task: Task, settings: TabularSettings, seed: int, log: Any) -> None:
-        assert isinstance(task.env, FiniteEnv)
+        assert is_finite(task.env)
         self._tables, self._settings, self._log = task.env.tables, settings, log
         self._episodic, self._limit = task.env.episodic, task.time_limit or NEVER
         self._values = np.where(self._tables.masks, 0.0, -np.inf)

@@ -10,7 +10,7 @@ from gymnasium import wrappers
 
 from servicegym.common.parameters import given_values, plain
 from servicegym.envs.base import ServiceEnv, action_sizes
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.lookup import make
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.scoring.play.known_wrappers import is_time_limit
@@ -44,7 +44,7 @@ class Task:
     @property
     def numbered(self) -> bool:
         """Whether it is a finite system whose states are only numbers, with no variables."""
-        return isinstance(self.env, FiniteEnv) and isinstance(self.env.system, TableSystem)
+        return is_finite(self.env) and isinstance(self.env.system, TableSystem)
 
     @property
     def wrapper_names(self) -> list[str]:
@@ -97,7 +97,7 @@ class Task:
 
     def as_learnt(self) -> "Task":
         """This task, but a finite system that shows its index is observed through its variables."""
-        indexed = isinstance(self.env, FiniteEnv) and self.env.indexed
+        indexed = is_finite(self.env) and self.env.indexed
         if not indexed or self.numbered or self.wrapper_names:
             return self
         env: gym.Env[Any, Any]
@@ -121,7 +121,7 @@ class Task:
 
     def why_not_tabular(self) -> str | None:
         env = self.env
-        if not isinstance(env, FiniteEnv):
+        if not is_finite(env):
             return f"{env.name} is not a finite system"
         if self.wrapper_names:
             return f"its compiled loop cannot run the wrapper {self.wrapper_names[0]}"

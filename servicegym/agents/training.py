@@ -21,7 +21,7 @@ from servicegym.agents.trials import warn_unless_better_than_random
 from servicegym.common.checks import whole_number
 from servicegym.common.locks import locked
 from servicegym.common.parameters import plain
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 
 CHECKPOINT_SECONDS = 30.0
 MAX_CURVE_POINTS = 10_000
@@ -200,7 +200,7 @@ def _record(
     task: Task, algo: str, settings: LearnerSettings, seed: int, network: NeuralSpec | None
 ) -> AgentRecord:
     env = task.env
-    dynamics = env.dynamics if isinstance(env, FiniteEnv) else None
+    dynamics = env.dynamics if is_finite(env) else None
     trained = TrainedOn(
         name=env.name,
         id=env.spec.id if env.spec else None,

@@ -13,7 +13,7 @@ from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.common.errors import TooLargeError
 from servicegym.common.tuning import Point, local_search
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.exact.mdp.policy_value import Criterion, value_of, visits
 from servicegym.systems.tables import Tables
 
@@ -45,7 +45,7 @@ class StatePolicy(StochasticPolicy, Baseline):
         return self._env.action_of(chosen[0])
 
     def bound_to(self, env: ServiceEnv, stochastic: bool) -> "StatePolicy":
-        if not isinstance(env, FiniteEnv) or type(env.system) is not type(self._env.system):
+        if not is_finite(env) or type(env.system) is not type(self._env.system):
             raise ValueError(f"this policy is for {self._env.dynamics.name}, and for no other env")
         return StatePolicy(env, self._rule, **self.parameters)
 

@@ -14,7 +14,7 @@ from servicegym.benchmarking.sweep import BASELINES, Block, Sweep, check_jobs
 from servicegym.common.errors import unknown
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.catalogue import ENVS
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.lookup import env_id, make
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
 from servicegym.scoring.reference import reference_of
@@ -49,7 +49,7 @@ def plan(sweep: Sweep) -> list[Job]:
         for parameters in block.points():
             case = Case(env, parameters, block.label)
             files = digest_of_files(case)
-            if isinstance(sample, FiniteEnv) and len(pictured) < MAX_PICTURED_CASES:
+            if is_finite(sample) and len(pictured) < MAX_PICTURED_CASES:
                 pictured.add(case.key)
             for policy, kind in kinds.items():
                 steps = (block.steps or sweep.steps) if kind == "trained" else None
@@ -85,7 +85,7 @@ class _Policies:
     ) -> dict[str, Kind]:
         """The policies for this env. Other envs' baselines are left out."""
         baselines = baseline_names(env)
-        solvable = isinstance(env, FiniteEnv) or reference_of(env) is not None
+        solvable = is_finite(env) or reference_of(env) is not None
         kinds: dict[str, Kind] = {OPTIMUM: "optimum"} if solvable else {}
         for name in names:
             if name == BASELINES:
@@ -132,7 +132,7 @@ def _sample(env: str, block: Block) -> ServiceEnv:
 
 def require_tables(env: ServiceEnv) -> None:
     """Refuse a finite system that is too large to solve, as there would be no gap to report."""
-    if isinstance(env, FiniteEnv) and not env.tabular:
+    if is_finite(env) and not env.tabular:
         _ = env.tables
 
 

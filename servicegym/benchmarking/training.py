@@ -15,7 +15,7 @@ from servicegym.agents.storage import read_agent
 from servicegym.benchmarking.jobs import Job
 from servicegym.benchmarking.policies import load_policy
 from servicegym.common.errors import MissingExtraError
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.lookup import make
 
 AGENT = "agent"
@@ -51,7 +51,7 @@ def train(job: Job) -> Trained:
     start, checkpoint = time.process_time(), _checkpoint(job)
     resumed = checkpoint is not None and checkpoint.exists()
     if job.policy in NAMES:
-        points = _EXACT_POINTS if isinstance(env.unwrapped, FiniteEnv) else _SIMULATED_POINTS
+        points = _EXACT_POINTS if is_finite(env.unwrapped) else _SIMULATED_POINTS
         algo: Any = None if job.policy == AGENT else job.policy
         policy = agents.train(env, algo, job.steps, job.seed, curve=points, checkpoint=checkpoint)
     else:

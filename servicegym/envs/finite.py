@@ -1,7 +1,7 @@
 """The env of any finite system."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from servicegym.common.arrays import Array, Bools, Ints
 from servicegym.common.entry_points import resolve
 from servicegym.envs.base import ServiceEnv, action_sizes, check_action, raise_reset_needed
-from servicegym.envs.fixed_parameters import FixedParameters, MarksBuilt
+from servicegym.envs.fixed_parameters import FixedParameters
 from servicegym.envs.sampler import sampler_of
 from servicegym.systems.actions import Actions
 from servicegym.systems.dynamics import Dynamics
@@ -34,13 +34,7 @@ class _Position:
     draws: list[float] = field(default_factory=list)
 
 
-class _FiniteEnvMeta(MarksBuilt):
-    def __instancecheck__(cls, env: Any) -> bool:
-        """A network's parameters decide whether it is finite, and the tools ask `isinstance`."""
-        return super().__instancecheck__(env) and (cls is not FiniteEnv or env._finite)
-
-
-class FiniteEnv(FixedParameters, ServiceEnv, metaclass=_FiniteEnvMeta):
+class FiniteEnv(FixedParameters, ServiceEnv):
     """Steps a finite system from its tables, or through its own methods if it is too large.
 
     Args:
@@ -53,7 +47,9 @@ class FiniteEnv(FixedParameters, ServiceEnv, metaclass=_FiniteEnvMeta):
 
     system_class: type[FiniteSystem]
     system: FiniteSystem
+
     _finite = True
+    """False for a network whose parameters leave it without tables. Ask `is_finite`."""
 
     picture_axes: tuple[str, str] | None = None
     """The variables over which policies are drawn, if not the two that take most values."""
@@ -314,6 +310,10 @@ class FiniteEnv(FixedParameters, ServiceEnv, metaclass=_FiniteEnvMeta):
         ended = bool(self._dynamics.terminal(states)[0])
         info = {"action_mask": self.action_masks().astype(np.int8)}
         return self.observe(), float(rewards[0]), ended, False, info
+
+
+def is_finite(env: object) -> TypeGuard[FiniteEnv]:
+    return isinstance(env, FiniteEnv) and env._finite
 
 
 def _distinct_rows(masks: Array) -> tuple[list[Array], Ints]:

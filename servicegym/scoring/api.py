@@ -198,6 +198,3 @@ def baseline(env: Any, name: str, **parameters: Any) -> Baseline:
     if parameters:
         raise ValueError(f"{name} takes no parameters, but got {', '.join(parameters)}")
     return made_for(wrapped.env, best_known(wrapped).policy)
-
-
-evaluator_of = Scorer

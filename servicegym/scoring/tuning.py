@@ -18,7 +18,7 @@ from servicegym.common.fingerprint import fingerprint
 from servicegym.common.progress import working
 from servicegym.common.tuning import Point, local_search
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.plain import as_service_env
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.api import evaluate
@@ -88,7 +88,7 @@ class _Builder(TunableBuilder):
         if not free:
             return given
         search = functools.partial(self._search, env, criterion, given, free)
-        if isinstance(env, FiniteEnv) and env.tabular:
+        if is_finite(env) and env.tabular:
             key: Any = (
                 self,
                 criterion,
@@ -147,7 +147,7 @@ class _PolicyValues:
     def __call__(self, policy: Any) -> float:
         env, criterion = self._env, self._criterion
         plain = isinstance(policy, FunctionType) and not has_memory(policy)
-        if self._scored_exactly and plain and isinstance(env, FiniteEnv):
+        if self._scored_exactly and plain and is_finite(env):
             return exact_value(env.tables, _actions_of(env, policy), criterion)
         discount = None if criterion.discount == 1 else criterion.discount
         score = evaluate(env, policy, discount=discount, horizon=criterion.horizon, seed=_SEED)

@@ -10,7 +10,7 @@ import pytest
 
 import servicegym as sg
 from servicegym.baselines.network.rules import IndexPolicy
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.network import CrissCrossEnv
 from servicegym.systems.network.rules import FEATURES, index_rule
 from servicegym.systems.network.simulation import Runs, Tally
@@ -38,7 +38,7 @@ def path(env, seed, steps=200):
 )
 def test_only_a_capped_exponential_network_of_modest_size_is_finite(name, parameters, finite):
     env = make(name, **parameters)
-    assert isinstance(env, FiniteEnv) == finite
+    assert is_finite(env) == finite
     assert path(env, 0) == path(pickle.loads(pickle.dumps(env)), 0)
     assert getattr(env, "_tables", None) is None  # stepping needs none
 
@@ -164,7 +164,7 @@ def test_a_network_env_is_of_the_class_that_was_called_and_so_are_its_copies(cap
     path = [env.step([0, 0])[1] for _ in range(50)]
     for twin in twins:
         assert type(twin) is type(env) is CrissCrossEnv
-        assert isinstance(twin, FiniteEnv) == (caps is not None)
+        assert is_finite(twin) == (caps is not None)
         assert [twin.step([0, 0])[1] for _ in range(50)] == path
         with pytest.raises(AttributeError, match="on a live env"):
             twin.mu2 = 2

@@ -13,7 +13,7 @@ from servicegym.agents.task import Task
 from servicegym.baselines.learned.inputs import AS_IS, FLAG, LOGARITHM, Inputs
 from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
 from servicegym.common.arrays import Array, Floats, Ints
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 
 _WALK_SHARE = 0.3  # of a round's steps
 _MIN_ROUND_STEPS = 5_000
@@ -35,7 +35,7 @@ class FiniteActorCritic(ActorCritic):
 
     def __init__(self, task: Task, settings: ActorCriticSettings, seed: int, log: Any) -> None:
         env = task.env
-        assert isinstance(env, FiniteEnv)
+        assert is_finite(env)
         self._tables, self._episodic = env.tables, env.episodic
         self._inputs = numbered_inputs(task) or _inputs_for(self._tables.states)
         super().__init__(

@@ -10,7 +10,7 @@ from servicegym.agents.simulator import RUNS, Simulator, Trial
 from servicegym.agents.table_simulator import AT_RANDOM, LONGEST_EPISODE, play
 from servicegym.baselines.policy import BatchPolicy
 from servicegym.common.streams import new_streams
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 
 _MAX_COUNTED_OUTCOMES = 40_000_000
 _MAX_SCORED_ACTIONS = 64  # for a search through neural networks with an output for each
@@ -21,7 +21,7 @@ class TableSimulator(Simulator):
     restarts_anywhere, short_trial = True, 400_000
 
     def learners(self) -> tuple[str, ...]:
-        assert isinstance(self.task.env, FiniteEnv)
+        assert is_finite(self.task.env)
         tables = self.task.env.tables
         if tables.masks.shape[1] > _MAX_SCORED_ACTIONS:
             return "model_based", "actor_critic"
@@ -35,7 +35,7 @@ class TableSimulator(Simulator):
     def trial(
         self, policy: BatchPolicy | None, steps: int, generator: np.random.Generator
     ) -> Trial:
-        assert isinstance(self.task.env, FiniteEnv)
+        assert is_finite(self.task.env)
         tables = self.task.env.tables
         actions = np.full(len(tables.states), AT_RANDOM)
         if policy is not None:

@@ -13,7 +13,7 @@ from servicegym.common.arrays import Array
 from servicegym.common.entry_points import resolve
 from servicegym.envs.base import ServiceEnv, action_sizes
 from servicegym.envs.catalogue import ENVS
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.registry import registration_of
 from servicegym.scoring.play.sb3 import ModelPolicy
 
@@ -108,7 +108,7 @@ class Sb3Model:
         network = self._network
         if described(env.action_space, bounds=True) != network.actions:
             return f"it acts in {_built(network.actions)}, not {env.action_space}"
-        if not isinstance(env, FiniteEnv) and env.observation_space.shape != self.shape:
+        if not is_finite(env) and env.observation_space.shape != self.shape:
             return f"it takes observations of shape {self.shape}, not {env.observation_space.shape}"
         return None
 

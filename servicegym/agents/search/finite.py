@@ -12,7 +12,7 @@ from servicegym.baselines.learned.neural import ActionDecoder, NeuralPolicy
 from servicegym.common.arrays import Array, Floats
 from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.sampler import Sampler, bisecting_sampler_of, step
 
 _RESTART_ROUNDS = 20  # after which a continuing task begins from its start again
@@ -29,7 +29,7 @@ class FiniteSpace(PolicySpace):
 
     def __init__(self, task: Task, settings: SearchSettings) -> None:
         env = task.env
-        assert isinstance(env, FiniteEnv)
+        assert is_finite(env)
         self._tables, self._episodic = env.tables, env.episodic
         self._limit = task.time_limit or LONGEST_EPISODE
         states = self._tables.states

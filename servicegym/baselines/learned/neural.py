@@ -11,7 +11,7 @@ from servicegym.baselines.learned.inputs import Inputs
 from servicegym.baselines.learned.mlp import Mlp
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 
 _BATCH_OUTPUTS = 2**20  # numbers in a layer at a time
 
@@ -129,6 +129,6 @@ class NeuralPolicy(LearnedPolicy):
         if not all(map(np.array_equal, ActionDecoder.of(env.action_space), self._actions)):
             return f"it was trained for other actions than {env.action_space}"
         shape = env.observation_space.shape
-        if not isinstance(env, FiniteEnv) and shape != self.shape:
+        if not is_finite(env) and shape != self.shape:
             return f"it takes observations of shape {self.shape}, not {shape}"
         return None

@@ -7,7 +7,7 @@ import numpy as np
 from servicegym.baselines.learned.base import LearnedPolicy
 from servicegym.common.arrays import Array, Bools, Ints
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.systems.state_index import StateIndex
 
 
@@ -31,7 +31,7 @@ class TablePolicy(LearnedPolicy):
         self._index.add(states.astype(np.int64))
 
     def misfit(self, env: ServiceEnv) -> str | None:
-        assert isinstance(env, FiniteEnv)
+        assert is_finite(env)
         if not env.tabular:
             return "it has more states than the agent's table"
         unknown = self._index.find(env.tables.states) < 0

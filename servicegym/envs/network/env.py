@@ -35,7 +35,7 @@ class Choices(gym.spaces.MultiDiscrete):
 class NetworkEnv(FiniteEnv):
     """Steps a network in compiled code. A subclass names its `family` of networks.
 
-    It counts as a `FiniteEnv` only if the network has tables. Stepping does not build them.
+    It `is_finite` only if the network has tables. Stepping does not build them.
 
     Attributes:
         network: The description.

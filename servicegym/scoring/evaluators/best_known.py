@@ -24,7 +24,7 @@ from servicegym.common.errors import NotConvergedError
 from servicegym.common.progress import working
 from servicegym.common.tuning import race
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.choice import evaluator_for
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
@@ -58,7 +58,7 @@ def best_known(wrapped: WrappedEnv, criterion: Criterion | None = None) -> Named
     """The best known policy of the env without its wrappers, or a ValueError if there is none."""
     bare, env = _without_wrappers(wrapped), wrapped.env
     reference = reference_of(env)
-    if isinstance(env, FiniteEnv) and env.tabular:
+    if is_finite(env) and env.tabular:
         options = EvaluationOptions(criterion or Criterion())
         return NamedPolicy(OPTIMUM, evaluator_for(bare, options).solve().policy)
     if reference and (optimum := reference.optimum()) and optimum.policy is not None:

@@ -14,7 +14,7 @@ from servicegym.baselines.policy import Policy
 from servicegym.common.arrays import Floats, Ints
 from servicegym.common.errors import EndlessEpisodeError
 from servicegym.common.progress import counted
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.sampler import play_tables
 from servicegym.exact.mdp.optimum import METHODS, optimum, state_values
 from servicegym.exact.mdp.policy_value import TimeVaryingPolicy, time_unit, value_of, visits
@@ -53,7 +53,7 @@ class FiniteEvaluator(Evaluator):
     def __init__(
         self, wrapped: WrappedEnv, options: EvaluationOptions, solver: str = METHODS[0]
     ) -> None:
-        assert isinstance(wrapped.env, FiniteEnv)
+        assert is_finite(wrapped.env)
         self.env, self._solver = wrapped.env, solver
         criterion, limit = options.criterion, wrapped.episode_limit
         # By custom, a toy-text env is discounted without its time limit.

@@ -22,7 +22,7 @@ from servicegym.baselines.policy import (
 )
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.notes import warn
 from servicegym.scoring.play.stack import Stack, flat_mask
@@ -89,7 +89,7 @@ class _JointPolicy(BatchPolicy):
 
 def baseline_policy(env: ServiceEnv, policy: Any, chosen: Floats | None = None) -> PreparedPolicy:
     """Prepare a policy that was built for this very env."""
-    if isinstance(policy, StatePolicy) and isinstance(env, FiniteEnv) and env.action_space.shape:
+    if isinstance(policy, StatePolicy) and is_finite(env) and env.action_space.shape:
         policy = _JointPolicy(env, policy)
     return PreparedPolicy(policy, True, chosen)
 
@@ -133,7 +133,7 @@ def adapt_policy(
             built = built.tuned_for(criterion)
         return baseline_policy(env, built)
     if isinstance(policy, np.ndarray | list):
-        if not isinstance(env, FiniteEnv):
+        if not is_finite(env):
             raise ValueError(f"a table of actions needs a finite system, and {env.name} is not one")
         table = _checked_table(env, policy)
         return baseline_policy(env, table_policy(env, table), table)

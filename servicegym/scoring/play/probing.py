@@ -21,7 +21,7 @@ import numpy as np
 
 from servicegym.baselines.actions import actions_of, random_actions
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.scoring.play.counters import winding_forward
 from servicegym.scoring.play.known_wrappers import Wrapper
 from servicegym.scoring.play.stack import Stack, Tap, frozen
@@ -141,7 +141,7 @@ def _thoroughly(
     with link() as stack:
         env = stack.env
     sure = not _decides(owner)
-    if isinstance(env, FiniteEnv) and env.tabular:
+    if is_finite(env) and env.tabular:
         tables = env.tables
         states, numbers = np.nonzero(~tables.terminal[:, None] & np.ones_like(tables.masks))
         if len(states) > MAX_PAIRS:

@@ -14,7 +14,7 @@ from servicegym.baselines.policy import Actor, BatchPolicy, RecurrentPolicy, has
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.common.progress import Activity, working
 from servicegym.envs.base import ServiceEnv, action_sizes
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import is_finite
 from servicegym.scoring.notes import note, warn
 from servicegym.scoring.play import known_wrappers as known
 from servicegym.scoring.play.policies import PreparedPolicy
@@ -133,7 +133,7 @@ class Simulation:
         real = wrapped.link(self.cut)
         if on_copies and prepared.users_code:
             env.reset(seed=0)  # so that a policy that reads it is noticed, and does not fail
-        from_observations = (prepared.raw and isinstance(env, FiniteEnv)) or (
+        from_observations = (prepared.raw and is_finite(env)) or (
             (prepared.raw or not wrapped.shaping_wrappers) and env.masks_follow_observations
         )
         first, size = 0, _EPISODES_PER_BATCH if on_copies else 1
@@ -217,13 +217,13 @@ class _Rollout:
         self.stack, self.episode = stack, Episode(env)
         self._simulation, self._raw, self._steps, self._timed = simulation, raw, steps, timed
         self._traffic: Traffic = stack.traffic
-        if wrapped.parent and isinstance(env, FiniteEnv) and env.unwrapped is env:
+        if wrapped.parent and is_finite(env) and env.unwrapped is env:
             self._traffic.observe = partial(wrapped.parent.observe, env)  # type: ignore[attr-defined]
         sizes = action_sizes(env.action_space)
         self._offsets: Ints | None = None
         if sizes and env.action_space.shape:
             self._offsets = np.cumsum([0, *sizes[:-1]])
-        advisory = isinstance(env, FiniteEnv) and env.unwrapped is not env  # as Taxi's masks are
+        advisory = is_finite(env) and env.unwrapped is not env  # as Taxi's masks are
         self._replaces = sizes is not None and not advisory
         self._checked = bool(wrapped.probed) and not wrapped.task_changer
         self._actions_transformed = any(

@@ -16,7 +16,7 @@ import gymnasium as gym
 
 from servicegym.common.errors import TooLargeError
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.fixed_parameters import is_parameter
 from servicegym.envs.lookup import make
 from servicegym.envs.plain import as_service_env
@@ -90,12 +90,12 @@ class WrappedEnv:
 
     @property
     def tabular(self) -> bool:
-        return isinstance(self.env, FiniteEnv) and self.finite and self.env.tabular
+        return is_finite(self.env) and self.finite and self.env.tabular
 
     @cached_property
     def finite(self) -> bool:
         """Whether it is scored as a finite system: not if it has a step and a bound of its own."""
-        if not isinstance(self.env, FiniteEnv):
+        if not is_finite(self.env):
             return False
         own = registration_of(self.env) if self.parent else None
         return not (own and own.is_of(type(self.env)) and not isinstance(own.bound, str | None))
@@ -114,7 +114,7 @@ class WrappedEnv:
     def episode_limit(self) -> int | None:
         """The time limit of an episodic env with tables, if it can be solved as a horizon."""
         env, limit = self.env, self.time_limit
-        if not (limit and env.episodic and isinstance(env, FiniteEnv) and self.tabular):
+        if not (limit and env.episodic and is_finite(env) and self.tabular):
             return None
         try:
             check_horizon(limit, len(env.tables.states))
@@ -195,7 +195,7 @@ class WrappedEnv:
 
     def finite_env(self, purpose: str) -> FiniteEnv:
         """Return the FiniteEnv. Raise if there is none, or a wrapper may change the task."""
-        if not (isinstance(self.env, FiniteEnv) and self.finite):
+        if not (is_finite(self.env) and self.finite):
             raise ValueError(f"{purpose} needs a finite system, and {self.env.name} is not one")
         self.require_same_task(purpose)
         return self.env
@@ -211,7 +211,7 @@ class WrappedEnv:
     def borrowed(self) -> Iterator[None]:
         """Lock the env and its wrappers and snapshot them, and restore them on exit."""
         with locked(self.env.unwrapped):
-            if isinstance(self.env, FiniteEnv) and self.env.tabular:
+            if is_finite(self.env) and self.env.tabular:
                 _ = self.env.tables  # so that the env keeps them
             with restoring([self.env, self.env.unwrapped, *self.layers]):
                 yield
@@ -269,7 +269,7 @@ class WrappedEnv:
 
     @cached_property
     def _own_effect(self) -> Effect:
-        if self.parent is None or (isinstance(self.env, FiniteEnv) and not self.finite):
+        if self.parent is None or (is_finite(self.env) and not self.finite):
             return Effect()
         if id(self.env) not in self._effects:
             link = partial(self.linked, False, ())
@@ -355,7 +355,7 @@ def _warn_of_stray_parameters(outer: Wrapper, env: Any) -> None:
 def _solved_class(env: ServiceEnv) -> type[Env]:
     """The env's class or base class that its tables, or else its bound, were written for."""
     kinds = type(env.unwrapped).__mro__
-    if isinstance(env, FiniteEnv):
+    if is_finite(env):
         ours = (k for k in kinds if k.__module__.startswith(("servicegym.", "gymnasium.envs.")))
         return next(ours, kinds[0])
     registration = registration_of(env)

@@ -16,7 +16,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from servicegym.baselines.actions import random_actions
 from servicegym.common.arrays import Floats
-from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.scoring.notes import warn
 from servicegym.scoring.play.known_wrappers import Wrapper
 from servicegym.scoring.play.sb3_vec_envs import Normalise
@@ -173,7 +173,7 @@ def _rows(observations: Any, space: gym.Space[Any]) -> Floats:
 def _sample(wrapped: WrappedEnv, space: gym.Space[Any]) -> Floats:
     """Rows of what this env shows under random actions. A plain finite env is played only once."""
     env = wrapped.env
-    if not isinstance(env, FiniteEnv) or wrapped.shaping_wrappers or wrapped.parent:
+    if not is_finite(env) or wrapped.shaping_wrappers or wrapped.parent:
         return _play(wrapped, space)
     if env not in _samples:
         _samples[env] = _play(wrapped, space)
@@ -196,7 +196,7 @@ def _play(wrapped: WrappedEnv, space: gym.Space[Any]) -> Floats:
             shown, _, terminated, truncated, _ = stack.outer.step(action)
             ended = terminated or truncated
     sample = np.array(rows)
-    finite = isinstance(wrapped.env, FiniteEnv) and not wrapped.shaping_wrappers
+    finite = is_finite(wrapped.env) and not wrapped.shaping_wrappers
     # Elsewhere an entry that never varied here says nothing of whether it is always whole.
     known_whole = finite | (np.array([len(np.unique(column)) for column in sample.T]) > 1)
     return np.vstack([sample, np.where(known_whole, sample[0], sample[0] + 1e-3)])
