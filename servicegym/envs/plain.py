@@ -2,13 +2,13 @@
 
 import copy
 import warnings
-from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Bools
+from servicegym.common.caching import cached_property
 from servicegym.envs.adapter import Adapter
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.registry import registration_of

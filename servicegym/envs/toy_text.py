@@ -5,13 +5,13 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats, Ints
+from servicegym.common.caching import cached_property
 from servicegym.envs.adapter import Adapter
 from servicegym.envs.base import raise_reset_needed
 from servicegym.envs.finite import FiniteEnv

@@ -1,10 +1,11 @@
 """An env's evaluator together with its best known policy, which that evaluator also scores."""
 
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 from servicegym.baselines.catalogue import means_best_known
+from servicegym.common.caching import cached_property
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.best_known import BestKnownRuns, best_known, episode_values
 from servicegym.scoring.evaluators.choice import evaluator_for

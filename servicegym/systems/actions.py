@@ -5,7 +5,6 @@ import warnings
 from collections import namedtuple
 from collections.abc import Mapping, Sequence, Set
 from contextlib import suppress
-from functools import cached_property
 from math import isfinite, prod
 from numbers import Integral, Number, Real
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from servicegym.common.arrays import Array, Ints
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import TooLargeError
 
 MAX_ACTIONS = 1_000_000

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import unknown
 from servicegym.common.sheets.durations import FORMAT, UNITS, format_in
 from servicegym.common.text import fold
@@ -75,7 +76,7 @@ class Column:
                     return 100 * (5 * ranks[key] + loosened + 1) + max(added, default=0)
         return None
 
-    @functools.cached_property
+    @cached_property
     def _ranks(self) -> dict[str, int]:
         ranks: dict[str, int] = {}
         for rank, name in enumerate((*[self.name] * (self.name not in self.usual), *self.usual)):

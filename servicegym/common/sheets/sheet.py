@@ -6,11 +6,12 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
+from servicegym.common.caching import cached_property
 from servicegym.common.decoding import UNREADABLE, UNREADABLE_ADVICE
 from servicegym.common.sheets import numerals, timeline
 from servicegym.common.sheets.columns import Column, header_at, unit_in

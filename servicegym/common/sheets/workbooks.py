@@ -7,13 +7,14 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import openpyxl
 from openpyxl.utils.datetime import from_excel, to_excel
 
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import TooLargeError
 from servicegym.common.sheets.grids import (
     ADVICE,

@@ -8,12 +8,12 @@
 """
 
 import math
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import NotConvergedError
 from servicegym.common.progress import Activity, working
 from servicegym.exact.mdp.band import values_in_band

@@ -4,11 +4,10 @@ A step changes an action only where a successor's value has changed, so a distan
 propagate by only one transition in each step. A sweep in the right order propagates it far.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
+from servicegym.common.caching import cached_property
 from servicegym.exact.mdp.bellman import gauss_seidel_sweep
 from servicegym.exact.mdp.graph import Predecessors
 from servicegym.systems.mdp import Mdp

@@ -6,7 +6,6 @@ It is solved one phase at a time, as in `stationary`, and the wait by uniformisi
 one caller. Arrays are indexed [phase, level].
 """
 
-import functools
 import math
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import special
 
 from servicegym.common import deferred
 from servicegym.common.arrays import Floats
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import TooLargeError
 from servicegym.common.jit import jit
 from servicegym.common.progress import working
@@ -107,11 +107,11 @@ class ImpatientPool:
             return 0.0
         return quantile(self._waiting, share, self.mean_wait / self.delay_probability)
 
-    @functools.cached_property
+    @cached_property
     def _varies(self) -> bool:
         return bool(self._down.min() < self._down.max())
 
-    @functools.cached_property
+    @cached_property
     def _everyone(self) -> "_Caller":
         return self._follow(int(np.flatnonzero(self._found.sum(axis=0) > NEGLIGIBLE)[-1]) + 1)
 

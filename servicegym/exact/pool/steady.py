@@ -1,6 +1,5 @@
 """The steady state of a pool with a fixed head count: its checks, and what it tells."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from scipy import linalg
 
 from servicegym.common import deferred
 from servicegym.common.arrays import Floats
+from servicegym.common.caching import cached_property
 from servicegym.common.checks import whole_number
 from servicegym.common.errors import TooLargeError
 from servicegym.common.parameters import LARGEST, NonNegative, Parameters
@@ -156,7 +156,7 @@ class SteadyState:
         self.mean_wait = self.mean_queue / arrival_rate
         self.observed_service_rate = arrival_rate / self.mean_busy
 
-    @functools.cached_property
+    @cached_property
     def delay_probability(self) -> float:
         if not self.arrival_rate:
             return 0.0
@@ -201,7 +201,7 @@ class SteadyState:
             return 0.0
         return quantile(self._late, share, self.mean_wait / self.delay_probability)
 
-    @functools.cached_property
+    @cached_property
     def _late(self) -> Callable[[float], float]:
         """P(wait > t), as a function of t."""
         found = self._distribution[:, self.servers :]

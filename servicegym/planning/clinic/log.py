@@ -4,11 +4,11 @@ import graphlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import TooLargeError
 from servicegym.systems.clinic.description import Site
 from servicegym.systems.clinic.floor import Day

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator
 
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import TooLargeError
 from servicegym.common.parameters import Count, NonNegative, Number, Parameters, Positive
 from servicegym.common.progress import working
@@ -241,7 +242,7 @@ class Planner:
         """What Erlang C asks for at the handle time just as it was given."""
         return _erlang_c(arrival_rate * handle_time, self.goal.within / handle_time, self.goal)[0]
 
-    @functools.cached_property
+    @cached_property
     def _rested(self) -> float:
         return float(self.rates.service_rate(1, 0, self.rates.early_onset + 2))
 

@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from servicegym.baselines.catalogue import BEST_KNOWN, baseline_names, build_bas
 from servicegym.baselines.policy import Baseline
 from servicegym.baselines.shipped import shipped_policy
 from servicegym.common.arrays import Floats
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import NotConvergedError
 from servicegym.common.progress import working
 from servicegym.common.tuning import race

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from servicegym.baselines.actions import numbers_of
 from servicegym.baselines.finite import as_probabilities, table_policy
 from servicegym.baselines.policy import Policy
 from servicegym.common.arrays import Floats, Ints
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import EndlessEpisodeError
 from servicegym.common.progress import counted
 from servicegym.envs.finite import FiniteEnv, is_finite

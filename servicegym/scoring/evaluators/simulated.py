@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from servicegym.baselines.policy import (
     with_mask,
 )
 from servicegym.common.arrays import Floats
+from servicegym.common.caching import cached_property
 from servicegym.scoring.evaluators.evaluator import (
     EvaluationOptions,
     Evaluator,

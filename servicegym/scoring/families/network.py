@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple, get_args
 
 import numpy as np
@@ -11,6 +10,7 @@ from gymnasium.error import ResetNeeded
 from servicegym.baselines.catalogue import RandomPolicy
 from servicegym.baselines.policy import BatchPolicy, Policy, compiled_form
 from servicegym.common.arrays import Floats, Ints
+from servicegym.common.caching import cached_property
 from servicegym.envs.network import NetworkEnv
 from servicegym.exact.network import best_floor
 from servicegym.scoring.evaluators.long_run import WARM_UP, standard_error

@@ -9,11 +9,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import TooLargeError
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import FiniteEnv, is_finite

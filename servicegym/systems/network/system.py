@@ -1,6 +1,5 @@
 """The base of every family of networks, which is a finite system when every class has a cap."""
 
-import functools
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
@@ -10,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Index, Ints
+from servicegym.common.caching import cached_property
 from servicegym.common.jit import jit
 from servicegym.systems.finite import ContinuousTimeSystem, Transition, ratio
 from servicegym.systems.network.description import Network
@@ -32,7 +32,7 @@ class NetworkSystem(ContinuousTimeSystem):
     def describe(self) -> Network:
         raise NotImplementedError
 
-    @functools.cached_property
+    @cached_property
     def description(self) -> Network:
         return self.describe()
 

@@ -1,13 +1,13 @@
 """Release systems with one class of job, and one server or two."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from servicegym.common.arrays import Array
+from servicegym.common.caching import cached_property
 from servicegym.common.parameters import NonNegative, Positive, PositiveCount
 from servicegym.systems.finite import Transition
 from servicegym.systems.release.work import ReleaseSystem, ValueCurve, Work

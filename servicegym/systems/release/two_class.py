@@ -1,13 +1,13 @@
 """Release systems with one server and two classes of job (section 6)."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import AliasChoices, BeforeValidator, Field, model_validator
 
 from servicegym.common.arrays import Array
+from servicegym.common.caching import cached_property
 from servicegym.common.parameters import NonNegative, Pair, Positive, PositiveCount
 from servicegym.systems.finite import Transition
 from servicegym.systems.release.work import ReleaseSystem, ValueCurve, Work

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar
 
@@ -10,6 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from servicegym.common.arrays import Array, Floats
+from servicegym.common.caching import cached_property
 from servicegym.common.parameters import NonNegative, Positive
 from servicegym.systems.finite import FiniteSystem, ratio
 
