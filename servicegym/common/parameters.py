@@ -12,6 +12,7 @@ from typing import Annotated, Any, Self, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from servicegym.common.caching import cached_property
 from servicegym.common.errors import TooLargeError, unknown
 
 LARGEST = 1e12
@@ -58,7 +59,12 @@ class Parameters(BaseModel):
     """
 
     model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True, defer_build=True
+        ignored_types=(cached_property,),
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        validate_default=True,
+        defer_build=True,
     )
 
     def __init__(self, /, **values: Any) -> None:
@@ -105,7 +111,7 @@ class Parameters(BaseModel):
 class ArrayParameters(Parameters):
     """Parameters whose fields may be of any class. One declared as a NumPy array is made one."""
 
-    model_config = ConfigDict(arbitrary_types_allowed=True)
+    model_config = ConfigDict(ignored_types=(cached_property,), arbitrary_types_allowed=True)
 
     @classmethod
     def _prepare_values(cls, values: dict[str, Any]) -> Any:
