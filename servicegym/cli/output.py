@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -15,7 +14,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from servicegym.common.progress import Activity, watching, working
-from servicegym.common.text import printable, shown
+from servicegym.common.text import is_figure, printable, shown
 
 if TYPE_CHECKING:
     from servicegym.scoring.results import Score
@@ -53,7 +52,7 @@ def print_table(rows: Sequence[Mapping[str, Any]], title: str | None = None) -> 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     columns = list(dict.fromkeys(column for row in rows for column in row))
     for column in columns:
-        numeric = all(_is_figure(row.get(column)) for row in rows)
+        numeric = all(is_figure(row.get(column)) for row in rows)
         header = Text(printable(column).replace("_", " "))
         table.add_column(header, justify="right" if numeric else "left", overflow="fold")
     for row in rows:
@@ -144,7 +143,3 @@ def _status(whole: Activity, tasks: list[Activity]) -> tuple[str, float | None]:
     fractions = (task.fraction for task in shown_tasks)
     line = printable(": ".join(str(task) for task in shown_tasks))
     return line, next((fraction for fraction in fractions if fraction is not None), None)
-
-
-def _is_figure(value: Any) -> bool:
-    return value is None or isinstance(value, Real) or str(value).lstrip("-$±")[:1] in "0123456789"

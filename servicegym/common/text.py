@@ -47,6 +47,12 @@ def shown(value: object) -> str:
     return printable(value)
 
 
+def is_figure(value: object) -> bool:
+    """Whether a table cell is empty or begins with a number, and so is aligned to the right."""
+    text = str(value).lstrip("+-−$±")
+    return value is None or isinstance(value, Real) or text[:1] in "0123456789"
+
+
 def percent(share: float | None, digits: int = 2) -> str:
     """0.152 as "15.20%"."""
     if share is None or math.isnan(share):
