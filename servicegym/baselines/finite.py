@@ -41,8 +41,11 @@ class StatePolicy(StochasticPolicy, Baseline):
     def __call__(self, observation: Any) -> Any:
         observations = np.asarray(observation)[None]
         masks = self._env.joint_masks(self._env.states_of(observations))
-        chosen = sample(self.probabilities(observations, masks), self._generator)
-        return self._env.action_of(chosen[0])
+        row = self.probabilities(observations, masks)
+        # A sure action takes no draw, which scoring would notice in a function that calls this.
+        return self._env.action_of(
+            row.argmax() if row.max() == 1 else sample(row, self._generator)[0]
+        )
 
     def bound_to(self, env: ServiceEnv, stochastic: bool) -> "StatePolicy":
         if not is_finite(env) or type(env.system) is not type(self._env.system):

@@ -111,7 +111,7 @@ class Parameters(BaseModel):
 class ArrayParameters(Parameters):
     """Parameters whose fields may be of any class. One declared as a NumPy array is made one."""
 
-    model_config = ConfigDict(ignored_types=(cached_property,), arbitrary_types_allowed=True)
+    model_config = ConfigDict(arbitrary_types_allowed=True)
 
     @classmethod
     def _prepare_values(cls, values: dict[str, Any]) -> Any:
