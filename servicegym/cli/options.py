@@ -27,6 +27,18 @@ Columns = Annotated[
         help='Name a column of your table, and maybe its unit: "aht=Talk [min]". May be repeated.',
     ),
 ]
+SheetName = Annotated[
+    str | None, typer.Option("--sheet", metavar="NAME", help="The workbook's sheet to read.")
+]
+Since = Annotated[
+    str | None, typer.Option("--from", metavar="DATE", help="The first day of the table to read.")
+]
+Until = Annotated[
+    str | None, typer.Option("--to", metavar="DATE", help="The last day of the table to read.")
+]
+Strict = Annotated[
+    bool, typer.Option("--strict", help="Refuse a log with a bad row, rather than leave it out.")
+]
 Out = Annotated[
     Path | None,
     typer.Option("--out", metavar="FOLDER", help="Where to write. Default: a new one in results/."),

@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 import unicodedata
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from servicegym.common.errors import TooLargeError
 from servicegym.common.formats import refuse_newer
 from servicegym.common.loading import file_of
 from servicegym.common.text import quoted
+from servicegym.common.verdict import FITTED_VERSION, KEYS, Verdict
 
 VERSION = 1
 MAX_BYTES = 2_000_000
@@ -49,11 +51,27 @@ _HINTS = {
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
-    """The values in a TOML file, without its optional `version`.
+    """The values in a TOML file, without its optional `version` and the verdict of `fit`.
+
+    Whoever reads a model that `fit` found wanting is warned.
 
     Raises:
         ValueError: Naming the file, and the line where there is one.
     """
+    values = _values(path)
+    if verdict := Verdict.stored(values):
+        values = {key: value for key, value in values.items() if key not in KEYS}
+        if verdict.trusted is False:
+            warnings.warn(f"{path}: `fit` found that this model cannot be trusted", stacklevel=2)
+    return values
+
+
+def read_verdict(path: str | Path) -> Verdict | None:
+    """What `fit` said of the model in a TOML file, if it wrote the file and said anything."""
+    return Verdict.stored(_values(path))
+
+
+def _values(path: str | Path) -> dict[str, Any]:
     data = read_bytes(path, MAX_BYTES, "a file of settings is far smaller; is this the right one?")
     text = unicodedata.normalize("NFC", decode(path, data, "plain text"))
     tidy, bare = _separate(path, text)
@@ -68,7 +86,7 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     version = values.pop("version", VERSION)
     if type(version) is not int or version < 1:
         raise ValueError(f"{path}: version={version!r}: must be the plain number {VERSION}")
-    refuse_newer(path, version, VERSION)
+    refuse_newer(path, version, FITTED_VERSION if "trusted" in values else VERSION)
     return values
 
 

@@ -119,6 +119,12 @@ def with_choices(wanted: Iterable[str | Column], choices: Mapping[str, str] | No
     return [column for column in found.values() if not is_none(column.chosen)]
 
 
+def place_of(column: Column) -> int | None:
+    """The index of a column that the user has named by its number, as "column 3" or "3"."""
+    number = re.fullmatch(r"(?i)(?:column ?|#)?([1-9]\d{0,4})", without_unit(column.chosen or ""))
+    return int(number[1]) - 1 if number else None
+
+
 def is_none(chosen: str | None) -> bool:
     """Whether the user has asked that no column be read under one of our names."""
     return (chosen or "").lower() == "none"
@@ -155,6 +161,8 @@ def positions(cells: Sequence[str], wanted: Sequence[Column]) -> dict[str, list[
         places: Iterable[int] = range(len(cells))
         if column == Column(column.name):
             places = exact.get(folded[index], [])
+        elif (place := place_of(column)) is not None and place < len(cells):
+            claims[False, 2, index] = [place]  # A header that is spelt so comes first.
         for at in places:
             rank = column.rank(header_at(cells, at)) if cells[at] or column.chosen else None
             # Names such as "a" and "A" can only match as written.

@@ -39,6 +39,10 @@ class Stored(str):
     """A number that a workbook holds as one, so that its point is surely a decimal point."""
 
 
+class Elapsed(str):
+    """A workbook's 30:00:00, shown as 06:00:00: a total, or a time filled down past midnight."""
+
+
 class Uncomputed(str):
     """A formula whose value the workbook does not hold."""
 
@@ -52,12 +56,18 @@ class Grid:
         lines: Gives the rows that are not empty, from the top.
         separator: None for a workbook.
         length: About how many rows there are, if that is known.
+        title: The name of its sheet.
+        layout: The vendor's layout that gave it a header, if any did.
+        days_late: By how many days a workbook's date numbers start after the usual ones.
     """
 
     place: str
     lines: Callable[[], Iterator[Line]]
     separator: str | None = None
     length: int | None = None
+    title: str = ""
+    layout: str | None = None
+    days_late: int = 0
 
 
 def text_grids(path: str | Path, data: bytes) -> list[Grid]:

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from servicegym.common.errors import TooLargeError
-from servicegym.common.sheets.columns import Column, header_at, positions, unit_in, words
+from servicegym.common.sheets.columns import Column, header_at, place_of, positions, unit_in, words
 from servicegym.common.sheets.grids import ADVICE, NOTHING, Grid, Line
 from servicegym.common.sheets.moments import spelling
+from servicegym.common.sheets.names import under
 
 MAX_ROWS_ABOVE_HEADER = 100
 MAX_COLUMNS = 2**14
@@ -49,6 +50,8 @@ def is_units(cells: list[str]) -> bool:
 
 def _best_row(grid: Grid, needed: Sequence[str], wanted: list[Column]) -> Header | None:
     lines, rows, widest = _first_lines(grid), [], 0
+    if blanks := _missing_header(lines, wanted):
+        return Header(under(blanks, grid), 0, blanks, positions(blanks, wanted))
     for number, cells in lines:
         row, filled = Header(grid, number, cells, positions(cells, wanted)), sum(map(bool, cells))
         if not _has_figures(cells):
@@ -67,6 +70,16 @@ def _best_row(grid: Grid, needed: Sequence[str], wanted: list[Column]) -> Header
             return joined
     turned = _turned(grid, lines, wanted)
     return turned if turned and _merit(turned, needed)[:2] > _merit(best, needed)[:2] else best
+
+
+def _missing_header(lines: list[Line], wanted: list[Column]) -> list[str]:
+    """Blank names, if columns are named by number and the first row to have them is data."""
+    places = [at for column in wanted if (at := place_of(column)) is not None]
+    first = next((cells for _, cells in lines if places and len(cells) > max(places)), [])
+    spelt = all(column.chosen in first for column in wanted if column.chosen)
+    if not first or spelt or not _has_figures([first[at] for at in places]):
+        return []
+    return [""] * max(len(cells) for _, cells in lines)
 
 
 def _first_lines(grid: Grid) -> list[Line]:

@@ -4,14 +4,16 @@ import difflib
 import re
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 from servicegym.common.decoding import UNREADABLE, UNREADABLE_ADVICE, read_bytes
+from servicegym.common.errors import unknown
 from servicegym.common.progress import working
 from servicegym.common.sheets.columns import Column, unit_in, with_choices, words
 from servicegym.common.sheets.grids import ADVICE, Grid, text_grids
 from servicegym.common.sheets.headers import Header, best_headers, is_units
+from servicegym.common.sheets.names import with_known_header
 from servicegym.common.sheets.sheet import Body, Sheet
+from servicegym.common.sheets.source import TablePath, source_of
 from servicegym.common.sheets.wide import StackedColumns, stacked
 from servicegym.common.text import fold, quoted
 
@@ -23,18 +25,21 @@ _REMARK = re.compile(r"[^\W\d]{2,}:? [^\W\d]{2,}[: ]")
 
 
 def read_sheet(
-    path: str | Path,
+    path: TablePath,
     required: Sequence[str | Column],
     optional: Sequence[str | Column] = (),
     columns: Mapping[str, str] | None = None,
     stack: tuple[Header, StackedColumns] | None = None,
+    *,
+    log: bool = False,
 ) -> Sheet:
     """The table in a CSV or .xlsx file whose header has every `required` column.
 
     With none `required`, the header is the row with the most `optional` ones. Titles above it,
     other columns, a row of units, empty rows, repeats of the header, and totals and notes under it
     are left out. `columns` gives the user's own header for any of our names. With `stack`, the
-    table is the one under that header, stacked so.
+    table is the one under that header, stacked so. A `log` keeps its rows with too many cells, for
+    `screened` to leave out.
 
     Raises:
         ValueError: Naming the file, and the row where there is one.
@@ -55,7 +60,7 @@ def read_sheet(
     if header.grid.separator is None and len(fitting) > 1:
         raise ValueError(
             f"{header.grid.place} and {fitting[1].grid.place.removeprefix(f'{path}, ')} both have "
-            "the columns needed; hide one of them, or save the other as CSV"
+            f"the columns needed; choose one, as with --sheet {quoted(header.grid.title)}"
         )
     for name, places in header.positions.items():
         if len(places) > 1:
@@ -64,11 +69,14 @@ def read_sheet(
                 f"{places[1] + 1} are both called {name!r}; rename or remove one"
             )
     first = {name: places[0] for name, places in header.positions.items()}
-    return Sheet(header.grid, header.cells, wanted, first, _body(header, first))
+    sheet = Sheet(source_of(path), header.grid, header.cells, wanted, first, _body(header, first))
+    if not log:
+        sheet.check_widths()
+    return sheet
 
 
 def find_header(
-    path: str | Path, wanted: Sequence[str | Column], columns: Mapping[str, str] | None = None
+    path: TablePath, wanted: Sequence[str | Column], columns: Mapping[str, str] | None = None
 ) -> Header:
     """The row with the most of the `wanted` columns. `columns` may name others too."""
     names = {fold(each if isinstance(each, str) else each.name) for each in wanted}
@@ -77,14 +85,25 @@ def find_header(
     return headers[0] if headers else Header(Grid(str(path), lambda: iter(())), 0, [], {})
 
 
-def _grids(path: str | Path) -> list[Grid]:
+def _grids(path: TablePath) -> list[Grid]:
     """Go by the content, since files get renamed."""
-    data = read_bytes(path, MAX_BYTES, ADVICE)
+    source = source_of(path)
+    data = read_bytes(source.path, MAX_BYTES, ADVICE)
     if not data.startswith(b"PK\x03\x04"):
-        return text_grids(path, data)
+        if source.sheet is not None:
+            raise ValueError(f"{path}: --sheet goes with an .xlsx workbook, and this is text")
+        grids = [with_known_header(grid) for grid in text_grids(source.path, data)]
+        return [grid for grid in grids if grid.layout] or grids
     from servicegym.common.sheets.workbooks import workbook_grids  # openpyxl loads slowly.
 
-    return workbook_grids(path, data)
+    grids = workbook_grids(source.path, data, hidden=source.sheet is not None)
+    if source.sheet is None:
+        return grids
+    by_name = {str(n): grid for n, grid in enumerate(grids, 1)}
+    by_name |= {fold(grid.title): grid for grid in grids} | {grid.title: grid for grid in grids}
+    if not (grid := by_name.get(name := str(source.sheet)) or by_name.get(fold(name))):
+        raise ValueError(f"{path}: {unknown('sheet', name, (each.title for each in grids))}")
+    return [grid]
 
 
 def _body(header: Header, places: dict[str, int]) -> Body:
@@ -92,7 +111,7 @@ def _body(header: Header, places: dict[str, int]) -> Body:
     body = Body([], {name: [] for name in places}, {})
     kept = [(body.cells[name], at) for name, at in places.items()]
     width = len(header.cells)
-    overlong: list[tuple[int, list[str]]] = []
+    doubtful: dict[int, int] = {}
     openings: Counter[str] = Counter()
     last_rows: deque[list[str]] = deque(maxlen=MAX_ROWS_UNDER_TABLE)
     ragged = False
@@ -104,13 +123,15 @@ def _body(header: Header, places: dict[str, int]) -> Body:
             if len(cells) <= width:
                 ragged = True
                 cells += [""] * (width - len(cells))
-            elif len(overlong) < 2 and (any(cells[width:]) or cells[width - 1].isdigit()):
-                # The first that is surely wrong, after at most one that may be.
-                overlong += [(number, cells)] * (not overlong or any(cells[width:]))
+            elif any(cells[width:]):
+                body.overlong[len(body.lines)] = len(cells)
+            elif cells[width - 1].isdigit():
+                doubtful[len(body.lines)] = len(cells)
             if not body.lines and not body.units and is_units(cells):
                 body.units = {name: cells[at] for name, at in places.items()}
                 continue
             body.lines.append(number)
+            body.digests.append(hash(tuple(cells)))
             for column, at in kept:
                 column.append(cells[at])
             last_rows.append(cells)
@@ -118,12 +139,14 @@ def _body(header: Header, places: dict[str, int]) -> Body:
             if opening[0] in "TtGgSsAaMm":
                 openings[opening] += 1
     while last_rows and _is_footer(last_rows.pop(), openings):
-        last = body.lines.pop()
-        overlong = [line for line in overlong if line[0] != last]
+        body.lines.pop()
         for column, _ in kept:
             column.pop()
-    if header.grid.separator:
-        _check_widths(header, overlong, ragged)
+    # In "8:00,12,5," the 5 has moved into an empty last column, and only a blank overflows.
+    if ragged and width - 1 not in places.values():
+        body.overlong |= doubtful
+    if not header.grid.separator or header.grid.layout:
+        body.overlong.clear()
     return body
 
 
@@ -135,19 +158,6 @@ def _is_footer(cells: list[str], openings: Counter[str]) -> bool:
     return len(cells) > 1 and not others and bool(_REMARK.search(opening[:200]))
 
 
-def _check_widths(header: Header, overlong: list[tuple[int, list[str]]], ragged: bool) -> None:
-    """Refuse a row with a separator too many, whose later cells have all moved a column on."""
-    width = len(header.cells)
-    last_is_read = any(width - 1 in places for places in header.positions.values())
-    for number, cells in overlong:
-        # In "8:00,12,5," the 5 has moved into an empty last column, and only a blank overflows.
-        if any(cells[width:]) or (ragged and not last_is_read):
-            raise ValueError(
-                f"{header.grid.place}, row {number}: {len(cells)} cells under a header of {width}; "
-                f"a number or name with {header.grid.separator!r} in it must be in quotes"
-            )
-
-
 def _wanted(required: Sequence[str], wanted: Sequence[Column]) -> str:
     if required:
         return f"a header row with the columns {', '.join(required)}"
@@ -157,7 +167,7 @@ def _wanted(required: Sequence[str], wanted: Sequence[Column]) -> str:
 def _explain(
     header: Header, required: Sequence[str], needed: Sequence[str], wanted: Sequence[Column]
 ) -> str:
-    place = f"{header.grid.place}, row {header.number}"
+    place = f"{header.grid.place}, row {max(header.number, 1)}"
     cells = [cell[:200] for cell in header.cells if cell]
     if any(UNREADABLE in cell for cell in cells):
         return f"{place}: this is not a table, or it {UNREADABLE_ADVICE}"

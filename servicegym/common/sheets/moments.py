@@ -8,8 +8,10 @@ import datetime
 import functools
 import re
 import unicodedata
-from collections.abc import Iterable
-from dataclasses import dataclass
+import zoneinfo
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from servicegym.common.text import quoted
 
@@ -37,6 +39,9 @@ _IDIOMS = [
         r"(?<=\d) ?[~\u301c] ?(?=\d)": "-",
         r"^([^:]*[/. -]\d+),? (?:at|@|-) (?=\d\d?:)": r"\1 ",
         r"^(\d\d?) ?([ap]m)? ?(?:-|\u2013|to) ?(\d\d?) ?([ap]m)$": r"\1:00\2-\3:00\4",
+        r"^(\w{3} \w{3} \d\d?) (\d\d:[\d:]+) (\d{4})$": r"\1 \3 \2",
+        r"(?:gmt|utc)([-+])(\d)(:\d\d)?$": r"\g<1>0\2\3",
+        r"(?:gmt|utc)(?=[-+]\d\d(?::\d\d)?$)": "",
         r"gmt([-+]\d{4})(?: \(.*\))?$": r"\1",
         r"^(\d\d?:[\d:]+(?: ?[ap]m)?),? (\d+[-/.]\w+[-/.]\d+)$": r"\2 \1",
     }.items()
@@ -47,7 +52,25 @@ _DATE_FORMATS = {
     "month first": ("%m %d %Y", "%m %d %y"),
     "year first": ("%y %m %d",),
 }
-_CLEAR_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
+_CLEAR_FORMATS = (
+    *("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"),
+    *("%Y %b %d", "%Y %B %d", "%d %b %y", "%d %B %y"),
+)
+_ZONE = re.compile(
+    r"(.*\d:\d\d.*?)[ (\[]+([A-Z]{1,4}T|UTC|ME?S[KZ]|MEZ|[A-Z][a-z]*/[A-Z][\w/-]+|US/\w+"
+    r"|[A-Z][A-Za-z. ]+ Time)[)\]]?( \d{4})?"
+)
+_HOURS_FROM_UTC = {
+    name: hours
+    for hours, names in {
+        **{-10: "HST", -9: "AKST HDT", -8: "PST AKDT", -7: "MST PDT", -6: "CST MDT"},
+        **{-5: "EST CDT", -4: "AST EDT", -3.5: "NST", -3: "ADT", -2.5: "NDT", 0: "UTC GMT WET"},
+        **{1: "CET MET MEZ BST WEST", 2: "CEST MEST MESZ EET", 3: "EEST", 8: "AWST", 9.5: "ACST"},
+        **{10: "AEST", 10.5: "ACDT", 11: "AEDT", 12: "NZST", 13: "NZDT"},
+    }.items()
+    for name in names.split()
+}
+"""Only differences count, so it does no harm that CST is also China's time."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +81,7 @@ class Spelling:
     weekday: int | None
     dates: dict[str, datetime.date]
     utc_offset: int
+    unknown_zone: str = ""
 
     @property
     def kind(self) -> str:
@@ -109,6 +133,11 @@ class Calendar:
             )
         if found.kind != self.kind:
             raise ValueError(f"has {found.kind}, but the first row has {self.kind}; use one form")
+        if found.unknown_zone != self._known[0].unknown_zone:
+            raise ValueError(
+                "is in another time zone than the first row, by hours that their names do not "
+                "tell; write offsets from UTC, like 07:30:00+01:00"
+            )
         day = self._date(found).toordinal() - 1 if found.dates else found.weekday or 0
         return day * MINUTES_A_DAY + found.clock - self.shift(cell)
 
@@ -136,6 +165,9 @@ def spelling(cell: str, lenient: bool = False) -> Spelling | None:
     """What `cell` says, or None if it is no time. A date alone stands for its midnight."""
     if len(cell) > 80:
         return None
+    if zoned := _ZONE.fullmatch(cell):
+        found = spelling(zoned[1] + (zoned[3] or ""), lenient)
+        return found and (found if found.utc_offset else _in_zone(found, zoned[2]))
     text = _plain(cell)
     if span := _SPAN.fullmatch(text) or _LONG_SPAN.fullmatch(text):
         text = _start_of(span)
@@ -152,6 +184,33 @@ def spelling(cell: str, lenient: bool = False) -> Spelling | None:
             60 * int(time["shift"]) + int(time["shift_minutes"] or 0)
         )
     return Spelling(clock, *day, offset)
+
+
+def _in_zone(time: Spelling, name: str) -> Spelling:
+    """The time in a zone such as EDT, Eastern Daylight Time or America/New_York."""
+    initials = "".join(word[0] for word in name.split()) if " " in name else name
+    if initials in _HOURS_FROM_UTC:
+        return replace(time, utc_offset=int(60 * _HOURS_FROM_UTC[initials]))
+    if "/" in name and len(days := set(time.dates.values())) == 1:
+        with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+            midnight = datetime.datetime.combine(*days, datetime.time(), zoneinfo.ZoneInfo(name))
+            offset = (midnight + datetime.timedelta(minutes=time.clock)).utcoffset()
+            return replace(time, utc_offset=int(offset.total_seconds() // 60) if offset else 0)
+    return replace(time, unknown_zone=name)
+
+
+def is_military(cells: Iterable[str]) -> bool:
+    """Whether they are clock times such as 0845 and 1015. Only a leading zero can show it."""
+    distinct = set(cells) - {""}
+    padded = any(len(cell) == 4 and cell[0] == "0" for cell in distinct)
+    return padded and all(re.fullmatch(r"(?:[0-4]?\d)?[0-5]\d|\d", cell) for cell in distinct)
+
+
+def with_colons(items: Sequence[Any]) -> list[Any]:
+    """The items of a list in a file of settings, with any military times as 08:45."""
+    digits = [x for x in items if isinstance(x, str) and len(x) == 4 and x.isdigit()]
+    military = digits if is_military(digits) else []
+    return [f"{each[:2]}:{each[2:]}" if each in military else each for each in items]
 
 
 def span_minutes(cell: str) -> float | None:

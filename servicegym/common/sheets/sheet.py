@@ -5,20 +5,25 @@ import math
 import unicodedata
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from servicegym.common.arrays import Floats, Ints
+from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.caching import cached_property
 from servicegym.common.decoding import UNREADABLE, UNREADABLE_ADVICE
 from servicegym.common.sheets import numerals, timeline
 from servicegym.common.sheets.columns import Column, header_at, unit_in
 from servicegym.common.sheets.durations import MINUTES_IN, UNITS, spelt_out
 from servicegym.common.sheets.grids import NOTHING, Grid, Uncomputed
+from servicegym.common.sheets.moments import MINUTES_A_DAY
+from servicegym.common.sheets.source import Source
 from servicegym.common.sheets.timeline import Bare, Times
 from servicegym.common.text import fold, quoted
+
+T = TypeVar("T")
 
 _UNIT_NAMES = {
     "s": "seconds",
@@ -30,6 +35,18 @@ _UNIT_NAMES = {
 }
 
 
+class BadRows(ValueError):
+    """Rows that cannot be right, of which the message names the first. `screened` leaves them out.
+
+    Attributes:
+        reasons: A few words on each, by its entry in `Sheet.ids`.
+    """
+
+    def __init__(self, message: str, reasons: dict[int, str] | None = None) -> None:
+        super().__init__(message)
+        self.reasons = reasons or {}
+
+
 @dataclass
 class Body:
     """The cells under a header.
@@ -38,11 +55,15 @@ class Body:
         lines: Each row's number in the file.
         cells: The cells of each column that is read, by our name for it.
         units: Those columns' cells in a row of units, if there is one.
+        digests: A hash of each whole row.
+        overlong: The count of cells in each row that has too many, by its index.
     """
 
     lines: list[int]
     cells: dict[str, list[str]]
     units: dict[str, str]
+    digests: list[int] = field(default_factory=list)
+    overlong: dict[int, int] = field(default_factory=dict)
 
 
 class Sheet:
@@ -57,17 +78,20 @@ class Sheet:
         sources: The header of each of those, as written.
         units: The unit or form in which each column of times has been read so far.
         lines: Each row's number in the file.
+        ids: Each row's index in the table as it was read, before any were left out.
     """
 
     def __init__(
         self,
+        source: Source,
         grid: Grid,
         header: list[str],
         wanted: Sequence[Column],
         positions: Mapping[str, int],
         body: Body,
     ) -> None:
-        self.place = grid.place
+        self.source, self.grid, self.place = source, grid, grid.place
+        self.ids = np.arange(len(body.lines))
         self.header = tuple(header)
         self.columns = tuple(positions)
         self.sources = {name: header_at(header, at) for name, at in positions.items()}
@@ -111,6 +135,8 @@ class Sheet:
             + (f" ({self.units[name]})" if name in self.units else "")
             for name, theirs in self.sources.items()
         ]
+        if self.grid.layout:
+            return [f"The file is read as {self.grid.layout}."]
         return [f"Columns: {', '.join(parts)}.", *self.notes]
 
     def keep(self, indices: Iterable[int]) -> "Sheet":
@@ -119,8 +145,62 @@ class Sheet:
         vars(part).pop("rows", None)
         part.lines = [self.lines[index] for index in chosen]
         cells = {name: [each[i] for i in chosen] for name, each in self._body.cells.items()}
-        part._body, part._times = Body(part.lines, cells, self._body.units), {}
+        part._body, part._times = replace(self._body, lines=part.lines, cells=cells), {}
+        part.ids = self.ids[chosen]
         return part
+
+    def afresh(self, indices: Iterable[int]) -> "Sheet":
+        """As `keep`, with `sources` and `units` of its own."""
+        part = self.keep(indices)
+        part.sources, part.units, part._wanted = {**self.sources}, {**self.units}, {**self._wanted}
+        return part
+
+    def within_dates(self, times: Times, notes: list[str]) -> "Sheet":
+        """The rows whose `times` lie between the source's `since` and `until`."""
+        inside = self.source.covers(times)
+        if inside.all():
+            return self
+        notes.append(f"{(~inside).sum():,} rows outside --from and --to are left out.")
+        return self.keep(np.flatnonzero(inside))
+
+    def once(self, by_chance: float = 0.0) -> "Sheet":
+        """Without the rows that repeat an earlier one in every cell, and with a warning of them.
+
+        They stay if they are about as few as the number that would be alike `by_chance`.
+        """
+        firsts = np.unique(np.array(self._body.digests)[self.ids], return_index=True)[1]
+        again = np.setdiff1d(np.arange(len(self)), firsts)
+        if len(again) <= 1.5 * by_chance + 4 * by_chance**0.5:
+            if len(again) > len(self) / 100:
+                self.warn(again, "a row is given twice", "that may be chance, so both are counted")
+            return self
+        self.warn(again, "a row is given twice", "it is counted once")
+        return self.keep(np.sort(firsts))
+
+    def reject(
+        self, faults: Mapping[str, Bools], explain: Callable[[int, str], str] | None = None
+    ) -> None:
+        """Raise `BadRows` for the rows marked under any reason, if there are any.
+
+        `explain` words the fault of the first, from its index and reason.
+        """
+        found = {i: why for why in reversed(list(faults)) for i in np.flatnonzero(faults[why])}
+        if found:
+            first = int(min(found))
+            words = explain(first, found[first]) if explain else found[first]
+            reasons = {int(self.ids[index]): why for index, why in found.items()}
+            raise BadRows(str(self.error(first, words)), reasons)
+
+    def check_widths(self) -> None:
+        """Reject the rows with a separator too many, whose later cells have moved a column on."""
+        widths = self._body.overlong
+        self.reject(
+            {"too many cells": np.isin(self.ids, list(widths))},
+            lambda index, _: (
+                f"{widths[self.ids[index]]} cells under a header of {len(self.header)}; a number "
+                f"or name with {self.grid.separator!r} in it must be in quotes"
+            ),
+        )
 
     def with_texts(self, **columns: list[str]) -> "Sheet":
         """The same table with these cells, which the caller has derived from others."""
@@ -176,11 +256,7 @@ class Sheet:
         cells = self._cells(column)
         if _are_tidy(cells) and not (required and "" in cells):
             return list(cells)
-        tidy = {
-            cell: Row(self, index).text(column) if cell or required else ""
-            for cell, index in _firsts(cells).items()
-        }
-        return [tidy[cell] for cell in cells]
+        return self._read(column, lambda row: row.text(column), lambda x: bool(x) or required, "")
 
     def labels(self, column: str) -> list[str]:
         """As `texts`, where one that is written on its first row only holds until the next."""
@@ -238,8 +314,8 @@ class Sheet:
             if times.doubt:
                 warnings.warn(f"{self.place}: {column} {times.doubt}", stacklevel=2)
         times = self._times[column, bare]
-        if required and len(blank := np.flatnonzero(np.isnan(times.minutes))):
-            raise self.error(int(blank[0]), f"{column} is empty")
+        if required:
+            self.reject({f"{column} is empty": np.isnan(times.minutes)})
         if day is None or day not in self.columns or times.kind != "clock" or not len(self):
             return times
         days = self.times(day)
@@ -251,32 +327,53 @@ class Sheet:
 
     def _read_times(self, column: str, bare: Bare) -> Times:
         cells = timeline.in_usual_form(self._cells(column))
-        first = next((index for index, cell in enumerate(cells) if cell), None)
-        if first is None:
+        first = timeline.typical(cells)
+        if not first:
             return Times(np.full(len(self), np.nan), "clock")
         refusal = partial(self._refusal, column)
-        if not numerals.readings(cells[first]):
+        if not numerals.readings(first):
             return timeline.from_text(cells, self._stated(column), refusal)
         numbers = self._each(column, lambda row: row._bare_time(column), required=False)
         if column in self._wanted and self._wanted[column].kind == "day":
-            return timeline.days_from_numbers(cells, numbers, refusal)
-        return timeline.from_numbers(cells, numbers, self._stated(column), bare, refusal)
+            times = timeline.days_from_numbers(cells, numbers, refusal)
+        else:
+            times = timeline.from_numbers(cells, numbers, self._stated(column), bare, refusal)
+        late = self.grid.days_late * MINUTES_A_DAY * (times.form == timeline.SERIAL_FORM)
+        return replace(times, minutes=times.minutes + late)
 
-    def _refusal(self, column: str, index: int, reason: str) -> ValueError:
-        row = Row(self, index)
-        row._filled(column)  # This has the better words for a formula or an unknown encoding.
-        return row._refusal(column, reason)
+    def _refusal(self, column: str, indices: Sequence[int] | Ints, reason: str) -> ValueError:
+        row = Row(self, indices[0])
+        try:
+            row._filled(column)  # This has the better words for a formula or an unknown encoding.
+        except ValueError as error:
+            return self._unreadable(column, indices, error)
+        return self._unreadable(column, indices, row._refusal(column, reason))
+
+    def _unreadable(self, column: str, indices: Sequence[int] | Ints, first: Exception) -> BadRows:
+        cells = self._cells(column)
+        fault = {True: f"{column} cannot be read", False: f"{column} is empty"}
+        return BadRows(str(first), {int(self.ids[i]): fault[bool(cells[i])] for i in indices})
 
     def _each(self, column: str, read: Callable[["Row"], float], required: bool) -> Floats:
-        """`read` of every row, called once for each distinct cell."""
-        cells = self._cells(column)
-        values = {
-            cell: read(Row(self, index))
-            if required or (cell and cell.lower() not in NOTHING)
-            else math.nan
-            for cell, index in _firsts(cells).items()
-        }
-        return np.array([values[cell] for cell in cells], dtype=float)
+        def holds(cell: str) -> bool:
+            return required or (bool(cell) and cell.lower() not in NOTHING)
+
+        return np.array(self._read(column, read, holds, math.nan), dtype=float)
+
+    def _read(
+        self, column: str, read: Callable[["Row"], T], holds: Callable[[str], bool], blank: T
+    ) -> list[T]:
+        """`read` of every row that `holds` something, called once for each distinct cell."""
+        cells, values, faults = self._cells(column), {}, {}
+        for cell, index in _firsts(cells).items():
+            try:
+                values[cell] = read(Row(self, index)) if holds(cell) else blank
+            except ValueError as error:
+                faults[cell] = error.with_traceback(None)
+        if faults:
+            wrong = [index for index, cell in enumerate(cells) if cell in faults]
+            raise self._unreadable(column, wrong, faults[cells[wrong[0]]])
+        return [values[cell] for cell in cells]
 
     def _stated(self, column: str) -> str | None:
         """The unit by the user's word, else by the row of units, else by the header."""

@@ -1,26 +1,36 @@
 """A whole column of times, read at once: as text, or as the numbers that programs store."""
 
+import contextlib
 import datetime
+import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
-from servicegym.common.arrays import Floats
+from servicegym.common.arrays import Floats, Ints
 from servicegym.common.sheets.columns import DATE_ORDERS
 from servicegym.common.sheets.durations import MINUTES_IN
-from servicegym.common.sheets.grids import NOTHING
-from servicegym.common.sheets.moments import MINUTES_A_DAY, WEEKDAYS, Calendar, clock_label
+from servicegym.common.sheets.grids import NOTHING, Elapsed
+from servicegym.common.sheets.moments import (
+    MINUTES_A_DAY,
+    WEEKDAYS,
+    Calendar,
+    clock_label,
+    is_military,
+)
 
 Kind = Literal["minutes", "clock", "weekday", "date", "numbered"]
 Bare = Literal["clock", "minutes", "seconds"]
-Refusal = Callable[[int, str], ValueError]
-"""Makes the error for a row's index, from words that go on from the cell's name and text."""
+Refusal = Callable[[Sequence[int] | Ints, str], ValueError]
+"""Makes the error for some rows, from words that go on from the first one's name and text."""
 
 DRIFT = 0.5 / 60
 """Minutes by which a step between times that were filled down may miss a whole minute."""
+SERIAL_FORM = "spreadsheet date numbers"
 
 _SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal() - 1
 _UNIX_ZERO = datetime.date(1970, 1, 1).toordinal() - 1
@@ -37,7 +47,6 @@ _REWRITES = {
     r"(\d{4}-[^/]*T[^/]*)/\d{4}-.*": r"\1",  # an interval in ISO 8601
     r"([0-2]\d)([0-5]\d) ?- ?([0-2]\d)([0-5]\d)": r"\1:\2-\3:\4",
     r"(\d\d?)h? ?- ?(\d\d?)h?": r"\1:00-\2:00",
-    r"(.*:\d\d.*) (?:[A-Z]{2,3}T|[A-Za-z]+/[A-Za-z_/]+)": r"\1",  # the name of a time zone
 }
 _NULL_YEARS = ("0000", "0001", "1753", "1899", "1900", "1970", "9999")
 _NULL_DATE = re.compile(r"\d{4}-(?:00-00|01-01|12-3[01])(?:[ T]00:00(?::00(?:\.0+)?)?Z?)?")
@@ -65,6 +74,11 @@ class Times:
     shifts: Floats | None = field(default=None, repr=False)
     utc_offset: int = 0
 
+    @property
+    def wall(self) -> Floats:
+        """The minutes by the clock on the wall."""
+        return self.minutes if self.shifts is None else self.minutes + self.shifts
+
     def label(self, index: int) -> str:
         """A row's time as "07:30", "Mon 07:30", "Day 2 07:30" or "2024-01-31 07:30"."""
         shift = 0.0 if self.shifts is None else self.shifts[index]
@@ -85,11 +99,24 @@ def label(minutes: float, kind: Kind) -> str:
     return f"{name} {clock_label(seconds / 60)}"
 
 
+def typical(cells: Iterable[str]) -> str:
+    """The first cell, unless most of the next few differ from it in the marks between figures."""
+    firsts = list(itertools.islice(filter(None, cells), 9))
+    shapes = [(cell[:1].isdigit(), *re.findall("[-/:]", cell[:80])[:3]) for cell in firsts]
+    usual = [shape for shape, count in Counter(shapes).items() if count > max(len(shapes) / 2, 4)]
+    return firsts[shapes.index(usual[0])] if usual else next(iter(firsts), "")
+
+
 def in_usual_form(cells: Sequence[str]) -> list[str]:
     """The cells with databases' spellings rewritten, and blank where they stand for no time."""
     cells = ["" if cell.lower() in NOTHING else cell for cell in cells]
+    if Elapsed in set(map(type, cells)):
+        cells = [
+            f"{int(x.split(':')[0]) % 24:02}{x[x.index(':') :]}" if type(x) is Elapsed else x
+            for x in cells
+        ]
     nulls = {cell for cell in cells if cell.startswith(_NULL_YEARS) and _NULL_DATE.fullmatch(cell)}
-    first = next((cell for cell in cells if cell and cell not in nulls), "")
+    first = typical(cell for cell in cells if cell not in nulls)
     if nulls and first and not first.startswith(_NULL_YEARS):
         cells = ["" if cell in nulls else cell for cell in cells]
     for pattern, form in _REWRITES.items():
@@ -103,19 +130,23 @@ def from_text(cells: Sequence[str], stated: str | None, refusal: Refusal) -> Tim
     """Times that are spelt out. Those of one hour share the slow work of reading it."""
     hours: dict[str, int] = {"": 0}
     which, past = [], []
-    for cell in cells:
+    for cell in typical(cells), *cells:  # The calendar goes by the first that it is given.
         found = _WITH_SECONDS.fullmatch(cell)
         hour = f"{found[1]}:00:00{found[4]}" if found else cell
         which.append(hours.setdefault(hour, len(hours)))
         past.append(int(found[2]) + float(found[3]) / 60 if found else 0.0)
+    del which[0], past[0]
     calendar = Calendar(hours, DATE_ORDERS.get(stated or ""))
-    starts, shifts = np.full(len(hours), np.nan), np.zeros(len(hours))
+    starts, shifts, faults = np.full(len(hours), np.nan), np.zeros(len(hours)), {}
     for hour, index in hours.items():
         try:
             if hour:
                 starts[index], shifts[index] = calendar.minutes(hour), calendar.shift(hour)
         except ValueError as error:
-            raise refusal(which.index(index), str(error)) from None
+            faults[index] = str(error)
+    if faults:
+        wrong = np.flatnonzero(np.isin(which, list(faults)))
+        raise refusal(wrong, faults[which[wrong[0]]])
     minutes = _without_drift(starts[which] + past)
     kind = _KINDS[calendar.kind]
     changes = shifts[which] if shifts.any() else None
@@ -138,11 +169,10 @@ def from_numbers(
     fine = bool((np.abs(known - known.round(3)) > 1e-9).any())
     if _SERIALS[0] <= low and high <= _SERIALS[1] and (fine or bare != "seconds"):
         minutes = _SERIAL_ZERO * MINUTES_A_DAY + _of_days(numbers)
-        return Times(minutes, "date", "spreadsheet date numbers")
+        return Times(minutes, "date", SERIAL_FORM)
     whole = bool((known == known.round()).all())
     military = whole and low >= 0 and high <= 4759 and bool((known % 100 < 60).all())
-    padded = military and any(len(cell) == 4 and cell[0] == "0" for cell in cells)
-    if military and (padded or stated == "h:mm" or (bare == "clock" and high >= 100)):
+    if military and (is_military(cells) or stated == "h:mm" or (bare == "clock" and high >= 100)):
         return Times(numbers // 100 * 60 + numbers % 100, "clock", "military time")
     if whole and (times := _packed_clock(cells, numbers)):
         return times
@@ -169,7 +199,7 @@ def from_numbers(
     if bare == "seconds":
         return Times(numbers / 60, "minutes", "seconds, assumed")
     raise refusal(
-        int(np.flatnonzero(~np.isnan(numbers))[0]),
+        np.flatnonzero(~np.isnan(numbers)),
         "is not a time but a bare number; write it like 07:30, 7:30 AM, Mon 07:30 or "
         "2024-01-31 07:30, or if these are hours of the day, end the header with (hours)",
     )
@@ -180,21 +210,19 @@ def days_from_numbers(cells: Sequence[str], numbers: Floats, refusal: Refusal) -
     known = numbers[~np.isnan(numbers)]
     if _SERIALS[0] <= known.min() and known.max() <= _SERIALS[1]:
         days = _SERIAL_ZERO + np.floor(numbers + DRIFT / MINUTES_A_DAY)
-        return Times(days * MINUTES_A_DAY, "date", "spreadsheet date numbers")
+        return Times(days * MINUTES_A_DAY, "date", SERIAL_FORM)
     ordinals = {"": np.nan}
-    lengths = {len(cell) for cell in cells if cell}
-    if lengths in ({6}, {8}):
-        form = "%y%m%d" if lengths == {6} else "%Y%m%d"
-        for cell in dict.fromkeys(filter(None, cells)):
-            try:
+    if form := {6: "%y%m%d", 8: "%Y%m%d"}.get(length := len(typical(cells))):
+        for cell in {cell for cell in cells if len(cell) == length}:
+            with contextlib.suppress(ValueError):
                 ordinals[cell] = datetime.datetime.strptime(cell, form).toordinal() - 1
-            except ValueError:
-                raise refusal(cells.index(cell), "is no date; write it like 2024-01-31") from None
+        if others := [index for index, cell in enumerate(cells) if cell not in ordinals]:
+            raise refusal(others, "is no date; write it like 2024-01-31")
         days = np.array([ordinals[cell] for cell in cells])
         return Times(days * MINUTES_A_DAY, "date", "year, month and day")
     wrong = np.flatnonzero((numbers % 1 > 0) | (numbers < 0) | (numbers > _SERIALS[0]))
     if len(wrong):
-        raise refusal(int(wrong[0]), "is no day; write it like 2024-01-31, Mon or 1")
+        raise refusal(wrong, "is no day; write it like 2024-01-31, Mon or 1")
     return Times(numbers * MINUTES_A_DAY, "numbered")
 
 
@@ -202,8 +230,7 @@ def on_days(clock: Times, days: Times) -> Times:
     """Clock times on their days. A day that is named on its first row only holds until the next."""
     rows = np.arange(len(days.minutes))
     named = np.maximum.accumulate(np.where(np.isnan(days.minutes), 0, rows))
-    local = days.minutes if days.shifts is None else days.minutes + days.shifts
-    midnights = local[named] // MINUTES_A_DAY * MINUTES_A_DAY
+    midnights = days.wall[named] // MINUTES_A_DAY * MINUTES_A_DAY
     return replace(clock, minutes=midnights + clock.minutes, kind=days.kind)
 
 

@@ -10,15 +10,18 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import openpyxl
 from openpyxl.utils.datetime import from_excel, to_excel
+from openpyxl.utils.escape import unescape
 
 from servicegym.common.caching import cached_property
 from servicegym.common.errors import TooLargeError
 from servicegym.common.sheets.grids import (
     ADVICE,
     MAX_BYTES,
+    Elapsed,
     Grid,
     Line,
     Stored,
@@ -35,16 +38,23 @@ _LITERALS = re.compile(r'"[^"]*"|\[[^\]]*\]|\\.|;.*')
 _WEEKDAY_CODE = re.compile(r"d{3,}|a{3,}|nn+")
 _FIRST_DAYS = 60
 """A date with a number below this is a count of days, or a time that has run past midnight."""
+_LONGEST_TOTAL = 10_000
+"""And so is one below this, if it is shown as a time alone."""
 
 
-def workbook_grids(path: str | Path, data: bytes) -> list[Grid]:
-    """One grid for each sheet that is not hidden."""
+def workbook_grids(path: str | Path, data: bytes, *, hidden: bool = False) -> list[Grid]:
+    """One grid for each sheet that is not hidden, or for the `hidden` ones too."""
     with _reading(path):
         book = _Workbook(path, data)
         return [
-            Grid(f"{path}, sheet {sheet.title!r}", partial(book.lines, sheet.title))
+            Grid(
+                f"{path}, sheet {sheet.title!r}",
+                partial(book.lines, sheet.title),
+                title=sheet.title,
+                days_late=1462 * (book.formulas.epoch.year == 1904),
+            )
             for sheet in book.formulas.worksheets
-            if sheet.sheet_state == "visible"
+            if hidden or sheet.sheet_state == "visible"
         ]
 
 
@@ -60,7 +70,7 @@ class _Workbook:
                     f"{path}: unpacks to more than the limit of {MAX_BYTES // 10**6} MB; "
                     f"save the one sheet as CSV, or {ADVICE}"
                 )
-            settings = archive.read("xl/workbook.xml")
+            settings = archive.read(_main_part(archive))
             if _STRICT in settings:
                 self.data = _transitional(archive)
         # Programs that write formulas without computing them store a 0, and set this flag.
@@ -112,7 +122,7 @@ class _Workbook:
         if value is None:
             return ""
         if isinstance(value, str | bool):
-            return str(value).strip()
+            return unescape(str(value)).strip()
         code = cell.number_format if cell.has_style else ""
         if _WEEKDAY_CODE.search(shown := _LITERALS.sub("", code).lower()):
             serial = value if isinstance(value, int | float) else to_excel(value, epoch)
@@ -125,11 +135,11 @@ class _Workbook:
         if isinstance(value, datetime.timedelta):
             return _hours(value.total_seconds())
         if isinstance(value, datetime.datetime):
-            # Clock times that were filled down past midnight land in the calendar's first days.
-            if value - epoch < datetime.timedelta(days=_FIRST_DAYS):
-                if "d" in shown and "h" not in shown:
-                    return _number(to_excel(value, epoch), "")
-                return str(value.time())
+            serial = to_excel(value, epoch)
+            if serial < _FIRST_DAYS and "d" in shown and "h" not in shown:
+                return _number(serial, "")
+            if serial < (_FIRST_DAYS if "d" in shown or "y" in shown else _LONGEST_TOTAL):
+                return Elapsed(_hours(86_400 * serial))
             return str(value).removesuffix(" 00:00:00")
         return str(value).strip()
 
@@ -154,6 +164,13 @@ def _weekday(serial: float, *, with_time: bool) -> str:
     day, seconds = divmod(round(serial * 86_400), 86_400)
     name = WEEKDAYS[(day - 2) % 7].title()
     return f"{name} {_hours(seconds)}" if with_time else name
+
+
+def _main_part(archive: zipfile.ZipFile) -> str:
+    """The member that lists the sheets, which is usually xl/workbook.xml."""
+    links = ElementTree.fromstring(archive.read("_rels/.rels"))
+    main = next(link for link in links if link.attrib["Type"].endswith("/officeDocument"))
+    return main.attrib["Target"].lstrip("/")
 
 
 def _transitional(archive: zipfile.ZipFile) -> bytes:

@@ -1,0 +1,65 @@
+"""The usual names of columns, and vendors' layouts, from the files in `data`."""
+
+import functools
+import itertools
+import re
+import tomllib
+from collections.abc import Iterator
+from dataclasses import replace
+from importlib import resources
+from typing import Any
+
+from servicegym.common.sheets.columns import Column
+from servicegym.common.sheets.grids import Grid, Line
+
+
+@functools.cache
+def data_in(file: str) -> dict[str, Any]:
+    text = (resources.files(__package__) / "data" / f"{file}.toml").read_text("utf-8")
+    return tomllib.loads(text)
+
+
+@functools.cache
+def column_in(file: str, key: str) -> Column:
+    """The column under `key`, in either case. data/centre.toml explains the notation."""
+    if key.lower() not in data_in(file):
+        raise AttributeError(f"{file}.toml has no column {key}")
+    entry = data_in(file)[key.lower()]
+    lists: dict[str, Any] = {
+        name: _spelt(entry.get(name, ""), data_in(file).get("words", {}))
+        for name in ("usual", "ignoring", "resembles")
+    }
+    return Column(entry.get("name", key.lower()), kind=entry.get("kind"), **lists)
+
+
+def _spelt(text: str, shorthands: dict[str, str]) -> tuple[str, ...]:
+    return tuple(
+        " ".join(" ".join(parts).split())
+        for group in text.format_map(shorthands).split(";")
+        if group.strip()
+        for parts in itertools.product(*(each.split(",") for each in group.split("*")))
+    )
+
+
+def with_known_header(grid: Grid) -> Grid:
+    """The grid under the header that it lacks, if its first rows show a vendor's layout."""
+    try:
+        rows = ["|".join(cells)[:2000] for _, cells in itertools.islice(grid.lines(), 3)]
+    except ValueError:
+        return grid
+    for name, layout in data_in("layouts").items():
+        fits = [bool(re.fullmatch(layout["row"], row)) for row in rows]
+        # A first row of words is a header, and any other a damaged row.
+        if any(fits) and re.search(r"\d{4}", rows[0]) and grid.separator in layout["separators"]:
+            return replace(under(layout["header"].split(), grid), layout=name)
+    return grid
+
+
+def under(header: list[str], grid: Grid) -> Grid:
+    """The grid with a row 0."""
+
+    def lines() -> Iterator[Line]:
+        yield 0, list(header)
+        yield from grid.lines()
+
+    return replace(grid, lines=lines)
