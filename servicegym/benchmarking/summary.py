@@ -54,7 +54,10 @@ class Series:
         return "" if median is None else shown(float(f"{median:.4g}"))
 
     def interval(self) -> tuple[float, float] | None:
-        """A 95% interval for the mean gap: across seeds, or with one seed, across episodes."""
+        """A 95% interval for the mean gap: across seeds, or with one seed, across episodes.
+
+        Exact gaps are never negative, so their interval stops at 0.
+        """
         from scipy.special import ndtri, stdtrit
 
         gaps = self.gaps
@@ -64,7 +67,9 @@ class Series:
             half = ndtri(0.975) * (self.rows[0].gap_stderr or 0)
         if not gaps or not half or self.unstable_seeds:
             return None
-        return statistics.fmean(gaps) - float(half), statistics.fmean(gaps) + float(half)
+        mean = statistics.fmean(gaps)
+        least = min(mean, 0.0) if all(row.method == "exact" for row in self.rows) else -math.inf
+        return max(mean - float(half), least), mean + float(half)
 
     def figures(self) -> dict[str, Any]:
         first = self.rows[0]

@@ -1,12 +1,17 @@
 """Where jobs run: in local processes, or on a Dask cluster."""
 
+import os
 import signal
+import threading
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
+
+import psutil
 
 from servicegym.benchmarking.jobs import Job, Outcome
 from servicegym.benchmarking.work import run_job
@@ -17,7 +22,7 @@ from servicegym.common.loading import describe_error
 MAX_WORKERS = 1_024
 CONNECT_SECONDS = 10
 
-_IDLE_SECONDS = 300  # after which a process ends, even if the sweep was killed and cannot end it
+_WATCH_SECONDS = 0.5  # between a worker's checks that its sweep is alive
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _DIED = "the process that ran this job died; it may have run out of memory"
 
@@ -52,12 +57,13 @@ class _Process:
     def start(self, job: Job) -> "Future[Outcome]":
         from joblib.externals.loky import ProcessPoolExecutor
 
+        if self._pool is not None:
+            try:
+                self._pool.submit(os.getpid).result()
+            except BrokenExecutor:  # it died while idle, for which no job is to blame
+                self.stop()
         self._pool = self._pool or ProcessPoolExecutor(
-            1,
-            timeout=_IDLE_SECONDS,
-            env=_ONE_THREAD,
-            initializer=signal.signal,  # Ctrl-C is for the sweep, which then ends its workers
-            initargs=(signal.SIGINT, signal.SIG_IGN),
+            1, env=_ONE_THREAD, initializer=_begin_worker, initargs=(os.getpid(),)
         )
         self.case = job.case.key
         future: Future[Outcome] = self._pool.submit(run_job, job)
@@ -67,6 +73,20 @@ class _Process:
         if self._pool is not None:
             self._pool.shutdown(kill_workers=True)
         self._pool, self.case = None, ""
+
+
+def _begin_worker(sweep_pid: int) -> None:
+    """Leave Ctrl-C to the sweep, which then ends its workers. If it is killed, end with it."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            sweep = psutil.Process(sweep_pid)
+            while sweep.is_running() and sweep.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _share_out(jobs: Sequence[Job], processes: list[_Process]) -> Generator[Outcome, None, None]:

@@ -38,9 +38,11 @@ def rows_with(gaps, **results):
 
 def test_seeds_give_a_median_a_range_and_students_interval():
     gaps = [0.04, 0.01, 0.02]
-    (table,) = tables_of(rows_with(gaps, method="exact"))
-    interval = stats.ttest_1samp(gaps, 0).confidence_interval()
-    assert table.series[0].interval() == pytest.approx(tuple(interval))
+    low, high = stats.ttest_1samp(gaps, 0).confidence_interval()
+    assert low < 0
+    for method, interval in (("simulation", (low, high)), ("exact", (0, high))):
+        (table,) = tables_of(rows_with(gaps, method=method))
+        assert table.series[0].interval() == pytest.approx(interval)
     assert "| env | mine | -0.02 | 2.00% | 1.00% to 4.00% | 3 |" in to_markdown([table], [])
 
 

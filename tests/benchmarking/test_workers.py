@@ -8,9 +8,10 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 from servicegym.benchmarking import workers
@@ -91,6 +92,49 @@ def test_after_ctrl_c_a_sweep_resumes_without_repeating(cli, ran):
     assert cli(*SWEEP, "--out", "out").status == 0
     assert Path("trainings").read_text() == "012" + "23"
     assert len(timeless("out")) == 8
+
+
+def has_ended(process, seconds=60):
+    deadline = time.monotonic() + seconds
+    with suppress(psutil.NoSuchProcess):
+        while process.status() != psutil.STATUS_ZOMBIE:
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.05)
+    return True
+
+
+@pytest.mark.slow
+def test_an_idle_worker_that_is_killed_costs_no_job(monkeypatch):
+    monkeypatch.setattr(workers, "run_job", lambda job: os.getpid())
+    jobs = [Job(Case("env", {}), "name", "given", 0)]
+    with workers.local_processes(1) as runner:
+        (first,) = runner(jobs)
+        assert list(runner(jobs)) == [first]
+        psutil.Process(first).kill()
+        (second,) = runner(jobs)
+    assert isinstance(second, int)
+    assert second != first
+
+
+@pytest.mark.slow
+def test_a_busy_worker_ends_with_a_killed_sweep():
+    Path("mine.py").write_text(STALLING)
+    script = (
+        "import mine\n"
+        "from servicegym.benchmarking import jobs, workers\n"
+        "workers.run_job = lambda job: mine.train(None, job.seed)\n"
+        "with workers.local_processes(1) as runner:\n"
+        "    list(runner([jobs.Job(jobs.Case('env', {}), 'name', 'given', 2)]))\n"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.DEVNULL) as sweep:
+        try:
+            worker = psutil.Process(int(wait_for("stalled")))
+        finally:
+            sweep.kill()
+        if not has_ended(worker):  # before the sweep is reaped, which its parent may put off
+            worker.kill()
+            pytest.fail("the worker outlived its sweep")
 
 
 @pytest.fixture
