@@ -15,6 +15,7 @@ from typing import Any
 
 from servicegym.common.locks import locked
 from servicegym.common.parameters import plain
+from servicegym.common.text import printable
 
 RESULTS = Path("results")
 
@@ -48,7 +49,8 @@ def write_json(path: str | Path, document: Any) -> None:
 
 
 def write_csv(path: str | Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write `rows` for a spreadsheet, in which no text of theirs runs as a formula."""
+    """Write `rows` for a spreadsheet: no text runs as a formula, or holds a control character
+    other than a newline."""
     columns = list(dict.fromkeys(column for row in rows for column in row))
     text = io.StringIO()
     writer = csv.writer(text)
@@ -152,8 +154,7 @@ def _cell(value: Any) -> Any:
     value = _finite(plain(value))
     if isinstance(value, dict | list):
         return json.dumps(value)
-    if isinstance(value, str) and (
-        value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
-    ):
-        return "'" + value
+    if isinstance(value, str):
+        text = printable(value)
+        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
     return value

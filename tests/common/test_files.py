@@ -44,3 +44,13 @@ def test_results_are_never_overwritten_unasked(tmp_path, monkeypatch):
     with pytest.raises(FileExistsError, match="--overwrite"):
         files.output_folder(first, "run", ["a.csv"])
     assert files.output_folder(first, "run", ["a.csv"], overwrite=True) == first
+
+
+def test_control_characters_are_spelt_out_in_a_csv(tmp_path):
+    row = {"a\x1b[2J": "\t=1\x00", "b": "two\nlines\x9b\ud800", "c": ["\x07"]}
+    files.write_csv(tmp_path / "a.csv", [row])
+    with (tmp_path / "a.csv").open(newline="") as file:
+        assert list(csv.reader(file)) == [
+            [r"a\x1b[2J", "b", "c"],
+            [r"\t=1\x00", "two\nlines" + r"\x9b\ud800", r'["\u0007"]'],
+        ]
