@@ -118,7 +118,8 @@ def test_an_idle_worker_that_is_killed_costs_no_job(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_busy_worker_ends_with_a_killed_sweep():
+def test_a_busy_worker_ends_with_a_killed_sweep(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     Path("mine.py").write_text(STALLING)
     script = (
         "import mine\n"
