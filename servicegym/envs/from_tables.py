@@ -21,6 +21,7 @@ def from_tables(
     step_length: float = 1.0,
     observation: Literal["index", "vector"] = "index",
     max_episode_steps: int | None = None,
+    first_axis: Literal["state", "action"] | None = None,
 ) -> gym.Env[Any, Any]:
     """Make an env from transition probabilities and rewards. States keep their numbers.
 
@@ -28,8 +29,8 @@ def from_tables(
         P: Dense, as [state, action, next state]; a matrix whose row `state * actions + action` is
             the distribution of the next state, as `tables` gives it; or a list with a SciPy sparse
             matrix for each action.
-        R: The rewards, as [state, action], [state], or [state, action, next state]. In the first
-            form, minus infinity forbids an action.
+        R: The rewards, as [state, action], where minus infinity forbids an action; as [state]; or
+            for each transition, in any form of `P`.
         start: The state in which episodes begin, or the probability of each state.
         mask: The allowed actions, as [state, action]. A forbidden one is replaced by the first
             that is allowed, and its rows of `P` and `R` are not read.
@@ -39,6 +40,9 @@ def from_tables(
         observation: "index" for the state's number, or "vector" for that in a float32 array.
         max_episode_steps: Where episodes are cut. By default that is at 2,000 steps in a
             continuing task, and never in an episodic one.
+        first_axis: "action" if a dense `P` or `R` is [action, state, next state], or a matrix `P`
+            has the row `action * states + state`. Otherwise the state comes first, with a warning
+            if the shape leaves that in doubt; "state" says so, and silences it.
 
     Returns:
         A finite env, for `solve`, `evaluate`, `compare`, `train` or any RL library.
@@ -48,11 +52,11 @@ def from_tables(
 
     Examples:
         >>> P = [[[0.9, 0.1], [1, 0]], [[0, 1], [1, 0]]]  # leave a machine, or mend it
-        >>> env = sg.from_tables(P, R=[[1, -1], [0, -2]])
+        >>> env = sg.from_tables(P, R=[[1, -1], [0, -2]], first_axis="state")
         >>> sg.solve(env, discount=0.9).values.round(2).tolist()
         [7.52, 4.77]
     """
-    system = table_system(P, R, start, mask, terminal, step_length)
+    system = table_system(P, R, start, mask, terminal, step_length, first_axis)
     env = FiniteEnv(observation=observation, system_class=TableSystem, **given_values(system))
     env.tables  # noqa: B018 - a faulty row is reported here, and not at the first reset
     if max_episode_steps is not None:

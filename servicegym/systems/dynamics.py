@@ -13,7 +13,6 @@ from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.systems.actions import Actions
 from servicegym.systems.finite import ContinuousTimeSystem, FiniteSystem
 from servicegym.systems.starts import Starts, read_starts
-from servicegym.systems.table_system import TableSystem
 from servicegym.systems.transitions import (
     ROUNDING,
     Moves,
@@ -109,12 +108,6 @@ class Dynamics:
             state = self.words(states[ended.argmax()])
             raise ValueError(f"{self.name} starts in a terminal state, {state}")
         return Starts(states, chances)
-
-    def roots(self) -> Ints:
-        """The states from which the tables are searched."""
-        if isinstance(self.system, TableSystem):
-            return np.arange(self.system.size())[:, None]
-        return self.starts.states
 
     def words(self, state: Array) -> str:
         """A state as "jobs=3, periods=2"."""

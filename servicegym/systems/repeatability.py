@@ -15,6 +15,7 @@ import numpy as np
 from servicegym.common.arrays import Bools, Ints
 from servicegym.systems.dynamics import Dynamics
 from servicegym.systems.finite import FiniteSystem
+from servicegym.systems.table_system import TableSystem
 
 _ROUNDS = 8  # of asking the same questions, at most
 _ENTRIES = 40_000  # in all rounds together, unless there is cause for suspicion
@@ -54,6 +55,8 @@ class Generators:
 def check_start(dynamics: Dynamics) -> None:
     """Raise if `start` gives different answers."""
     start, first = dynamics.system.start, tuple(dynamics.starts.states[0].tolist())
+    if isinstance(dynamics.system, TableSystem):
+        return
     answers = (start() for _ in range(8 * _ROUNDS))
     if not dynamics.starts.random and all(type(a) is tuple and a == first for a in answers):
         return  # the usual case, at a hundredth of the cost

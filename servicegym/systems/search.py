@@ -141,7 +141,7 @@ class StateSearch:
         self._masks, self._terminal = GrowingArray(bool), GrowingArray(bool)
         self._batch, self._guessed, thin = _FIRST_BATCH, False, 0
         self.index = StateIndex(len(self._dynamics.variables))
-        self.index.add(self._dynamics.roots())
+        self.index.add(self._dynamics.starts.states)
         with working("finding states", unit="states") as task, ExitStack() as stack:
             while (done := len(self._terminal)) < self.index.count:
                 thin = thin % _PATIENCE + 1 if self.index.count - done < _THIN else 0
@@ -170,7 +170,7 @@ class StateSearch:
 
     def _reachable(self) -> Ints:
         moves, places = self._entries.moves(), self._places.array()
-        roots = len(self._dynamics.roots())
+        roots = len(self._dynamics.starts.states)
         return _reached(roots, self._first_place, places, offsets(moves.counts), moves.targets)
 
     def _expand(self, states: Ints) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats
-from servicegym.systems.transitions import read_rows, sum_to_one
+from servicegym.systems.transitions import Moves, read_rows, sum_to_one
 
 
 class Starts(NamedTuple):
@@ -32,6 +32,8 @@ class Starts(NamedTuple):
 def read_starts(system: Any, variables: int) -> Starts:
     """From `start()`, which gives one state, or pairs of a probability and a state."""
     given = system.start()
+    if isinstance(given, Starts):
+        return given
     if isinstance(given, Mapping) and all(isinstance(state, tuple) for state in given):
         given = [(chance, state) for state, chance in given.items()]
     elif isinstance(given, Iterator):
@@ -47,11 +49,17 @@ def read_starts(system: Any, variables: int) -> Starts:
             f"{said}: must be a state, as a tuple of {variables} whole "
             f"number{'s' if variables > 1 else ''}, or a list of pairs (probability, state)"
         )
-    if not (moves.weights >= 0).all():
-        raise ValueError(f"{said}: a probability is negative or not a number")
-    total = moves.sums(moves.weights)
-    if not sum_to_one(moves, total)[0]:
-        raise ValueError(f"{said}: the probabilities sum to {total[0]:.10g}, not 1")
-    moves = moves.only(moves.weights > 0)
+    moves = moves._replace(weights=normalised(moves.weights, said)).only(moves.weights > 0)
     states, places = np.unique(moves.targets, axis=0, return_inverse=True)
-    return Starts(states, np.bincount(places.ravel(), moves.weights / total).astype(float))
+    return Starts(states, np.bincount(places.ravel(), moves.weights).astype(float))
+
+
+def normalised(chances: Floats, said: str) -> Floats:
+    """The chances over their sum, which must be 1 but for rounding. `said` begins any error."""
+    if not (chances >= 0).all():
+        raise ValueError(f"{said}: a probability is negative or not a number")
+    row = Moves(np.array([len(chances)]), chances, chances, None)
+    total = row.sums(chances)
+    if not sum_to_one(row, total)[0]:
+        raise ValueError(f"{said}: the probabilities sum to {total[0]:.10g}, not 1")
+    return chances / total

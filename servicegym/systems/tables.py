@@ -19,7 +19,8 @@ from servicegym.systems.search import Entries, GrowingArray, StateSearch
 from servicegym.systems.sizing import too_large
 from servicegym.systems.starts import Starts
 from servicegym.systems.state_index import StateIndex
-from servicegym.systems.table_system import reachable_from
+from servicegym.systems.table_system import TableSystem, reachable_from
+from servicegym.systems.transitions import Moves, sum_to_one
 
 MAX_STATES = 10_000_000
 MAX_TRANSITIONS = 200_000_000
@@ -120,6 +121,25 @@ _shared: weakref.WeakValueDictionary[Hashable, Tables] = weakref.WeakValueDictio
 _recent: deque[Tables] = deque(maxlen=8)
 
 
+@dataclass(frozen=True)
+class _SameArrays:
+    """A key for a `TableSystem`, whose `fingerprint` would take as long as solving it."""
+
+    system: TableSystem
+
+    def __hash__(self) -> int:
+        return hash((self.system.mask.shape, len(self.system.targets)))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _SameArrays):
+            return False
+        pairs = ((value, getattr(other.system, name)) for name, value in self.system)
+        return all(
+            a is b or (not (a is None or b is None) and np.array_equal(a, b, equal_nan=True))
+            for a, b in pairs
+        )
+
+
 def fits(dynamics: Dynamics) -> bool:
     """Whether the system is within the limits that can be told without a search."""
     size = dynamics.system.size()
@@ -128,7 +148,7 @@ def fits(dynamics: Dynamics) -> bool:
 
 def tabulate(system: FiniteSystem) -> Tables:
     """The system's tables. Equal systems get the same object."""
-    key = fingerprint(system)
+    key = _SameArrays(system) if isinstance(system, TableSystem) else fingerprint(system)
     tables = _shared.get(key)
     if tables is None:
         dynamics, size = Dynamics(system), system.size()
@@ -140,7 +160,11 @@ def tabulate(system: FiniteSystem) -> Tables:
             raise too_large(system, amount, MAX_PAIRS, MAX_PAIRS / pairs, with_actions=True)
         while _recent and 200 * size + sum(map(_bytes, _recent)) > _BYTES_KEPT:
             _recent.popleft()
-        tables = _shared[key] = _build(dynamics)
+        tables = _shared[key] = (
+            _of_arrays(system, dynamics)
+            if isinstance(system, TableSystem)
+            else _by_search(dynamics)
+        )
         _recent.append(tables)
     return tables
 
@@ -154,14 +178,70 @@ def _bytes(tables: Tables) -> int:
     return 20 * len(tables.outcomes.targets) + 25 * tables.rows.size
 
 
-def _build(dynamics: Dynamics) -> Tables:
+def _check_entries(system: FiniteSystem, entries: int, rewarded: bool) -> None:
+    if entries > (limit := MAX_TRANSITIONS // (1 + rewarded)):
+        amount = f"over {entries:,} transitions" + (" with rewards" if rewarded else "")
+        raise too_large(system, amount, limit, with_actions=True)
+
+
+def _of_arrays(system: TableSystem, dynamics: Dynamics) -> Tables:
+    """Without a search, since every state is kept and the rows are in order already."""
+    index, terminal = StateIndex(1), system.ends
+    index.add(np.arange(len(terminal))[:, None])
+    masks = dynamics.masks(index.states)
+    running = masks & ~terminal[:, None]
+    moves, means = _checked_rows(system, dynamics, running)
+    counts, probabilities, targets, paid = moves
+    if paid is not None:
+        paid, means = paid + means.repeat(counts), means + moves.sums(probabilities * paid)
+    first_row = offsets(masks.sum(axis=1))
+    if len(ended := np.flatnonzero(terminal)):  # such a state stays put
+        at_row = offsets(running.sum(axis=1))[ended]
+        at_entry = offsets(counts)[at_row]
+        counts, means = np.insert(counts, at_row, 1), np.insert(means, at_row, 0)
+        targets = np.insert(targets, at_entry, ended)
+        probabilities = np.insert(probabilities, at_entry, 1)
+        paid = None if paid is None else np.insert(paid, at_entry, 0)
+    rows = np.where(masks, masks.cumsum().reshape(masks.shape) - 1, first_row[:-1, None])
+    outcomes = Outcomes(offsets(counts), targets.astype(np.int32, copy=False), probabilities, paid)
+    starts = dynamics.starts._replace(states=index.find(dynamics.starts.states))
+    mdp = Mdp(first_row, *outcomes[:3], means)
+    return Tables(dynamics, index, starts, masks, rows.astype(np.int32), terminal, mdp, outcomes)
+
+
+def _checked_rows(system: TableSystem, dynamics: Dynamics, kept: Bools) -> tuple[Moves, Floats]:
+    """The possible moves and the rewards of the pairs that are `kept`, with sums scaled to 1."""
+
+    def require(holds: Any) -> None:
+        """The slow way names the fault, and forgives a probability that is negative by rounding."""
+        if not holds:
+            actions, states = kept.T.nonzero()
+            dynamics.moves(states[:, None], actions)
+            dynamics.rewards(states[:, None], actions)
+
+    counts, rewards = np.diff(system.first_entry), system.rewards[kept]
+    moves = Moves(counts, system.probabilities, system.targets, system.entry_rewards)
+    if not kept.all():
+        read = kept.ravel().repeat(counts)
+        paid = None if moves.rewards is None else moves.rewards[read]
+        moves = Moves(counts[kept.ravel()], moves.weights[read], moves.targets[read], paid)
+    _check_entries(system, len(moves.weights), moves.rewards is not None)
+    require(moves.weights.min(initial=0) >= 0)
+    moves = moves.only(moves.weights > 0)
+    require(moves.counts.all() and 0 <= moves.targets.min() <= moves.targets.max() < len(kept))
+    require(all(np.isfinite(each).all() for each in (rewards, moves.rewards) if each is not None))
+    totals = np.add.reduceat(moves.weights, offsets(moves.counts)[:-1])
+    require(sum_to_one(moves, totals).all())
+    if np.abs(totals - 1).max() > 1e-15:  # otherwise the tables share the system's array
+        moves = moves._replace(weights=moves.weights / totals.repeat(moves.counts))
+    return moves, rewards
+
+
+def _by_search(dynamics: Dynamics) -> Tables:
     def check_size(states: int, entries: Entries) -> None:
         if states > MAX_STATES:
             raise too_large(dynamics.system, f"over {states:,} states", MAX_STATES)
-        if len(entries) > (limit := MAX_TRANSITIONS // (1 + entries.rewarded)):
-            amount = f"over {len(entries):,} transitions"
-            amount += " with rewards" if entries.rewarded else ""
-            raise too_large(dynamics.system, amount, limit, with_actions=True)
+        _check_entries(dynamics.system, len(entries), entries.rewarded)
 
     generators = Generators(dynamics.system)
     search = StateSearch(dynamics, check_size)

@@ -50,6 +50,49 @@ def test_tables_in_any_form_have_their_values(form, seed):
     assert best.policy(2) == (R + 0.8 * P @ expected)[2].argmax()
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("states", [3, 4])
+def test_a_matrix_for_each_action(states):
+    generator = np.random.default_rng(states)
+    P = generator.dirichlet(np.ones(states), (3, states))  # [action, state, next state]
+    R = generator.normal(size=P.shape) * (generator.random(P.shape) < 0.6)
+    means = (P * R).sum(axis=2).T
+    expected = value_iteration(P.swapaxes(0, 1), means, 0.8, 200)
+    sparse_P, sparse_R = ([sparse.csr_matrix(each) for each in given] for given in (P, R))
+    for env in (
+        sg.from_tables(list(P), means, first_axis="action"),
+        sg.from_tables(P, R, first_axis="action"),
+        sg.from_tables(sparse.vstack(sparse_P), sparse_R, first_axis="action"),
+        sg.from_tables(P.swapaxes(0, 1), sparse_R, first_axis="state"),
+        sg.from_tables(np.array(sparse_P), [R[0], *sparse_R[1:]]),
+    ):
+        assert sg.solve(env, discount=0.8).values == pytest.approx(expected)
+
+
+def test_as_many_states_as_actions_are_read_state_first_with_a_warning():
+    P, R = random_process(1, states=2, branches=2)
+    with pytest.warns(UserWarning, match='P has as many.*first_axis="action"') as caught:
+        env = sg.from_tables(list(P), R)
+    assert caught[0].filename == __file__
+    assert sg.solve(env, discount=0.8).values == pytest.approx(value_iteration(P, R, 0.8, 200))
+
+
+def test_tables_keep_what_was_given_and_nothing_that_is_forbidden():
+    P, R = random_process(2, states=7, branches=3)
+    mask, terminal = np.arange(14).reshape(7, 2) % 3 > 0, np.isin(np.arange(7), [2, 6])
+    P[~mask], R[~mask] = np.nan, np.nan
+    matrix, rewards = sparse.csr_array(P.reshape(14, 7)), R.copy()
+    env = sg.from_tables(matrix, rewards, mask=mask, terminal=terminal)
+    matrix.data[:], matrix.indices[:], rewards[:] = 0, 0, 0
+    assert pickle.loads(pickle.dumps(env)).unwrapped.tables is env.unwrapped.tables
+    found, running = sg.tables(env), mask & ~terminal[:, None]
+    assert found.P.toarray().reshape(P.shape)[running] == pytest.approx(P[running])
+    assert found.R[running].tolist() == R[running].tolist()
+    assert found.P.toarray()[[4, 12], [2, 6]].tolist() == [1, 1]
+    other = sg.from_tables(P, R + 1, mask=mask, terminal=terminal)
+    assert other.unwrapped.tables is not env.unwrapped.tables
+
+
 def test_values_under_each_criterion():
     P, R = random_process(0, states=5, branches=5)
     P, start = 0.9 * P + 0.02, np.array([0.5, 0, 0.25, 0.25, 0])
@@ -87,7 +130,13 @@ def test_rewards_by_outcome_masks_and_endings():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"P": np.full((2, 3, 3), 1 / 3)}, r"P has shape \(2, 3, 3\).*swapaxes"),
+        ({"P": np.full((2, 3, 3), 1 / 3)}, r"P has shape \(2, 3, 3\).*first_axis"),
+        ({"first_axis": "actions"}, "first_axis 'actions'"),
+        ({"R": [sparse.eye_array(3)] * 3}, r"R has shape \(9, 3\)"),
+        ({"R": [sparse.eye_array(3), sparse.eye_array(2)]}, "R must have a square matrix"),
+        ({"R": [np.inf * sparse.eye_array(3)] * 2}, "reward of a transition is inf"),
+        ({"P": np.zeros((3, 2, 3))}, "sum to 0"),
+        ({"P": np.tile([np.nan, 1, 0], (3, 2, 1))}, "not finite"),
         ({"P": [[[1], [0.5, 0.5]]]}, "P must be an array"),
         ({"P": []}, "P has shape"),
         ({"P": np.full((3, 2, 3), 0.3)}, r"state=0\), action 0.*sum to 0.9"),

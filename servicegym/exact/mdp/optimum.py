@@ -82,7 +82,7 @@ def _episodic_optimum(
     try:
         return solve(mdp, start, terminal)
     except ValueError:
-        if len(tables.dynamics.roots()) == len(tables.starts.states) or tables.reachable.all():
+        if tables.reachable.all():
             raise
     skipped = np.pad(~tables.reachable, (0, mdp.n_states - len(tables.states)))
     row_states = mdp.row_states()
