@@ -3,7 +3,7 @@
 import itertools
 import reprlib
 import warnings
-from collections import namedtuple
+from collections import defaultdict, namedtuple
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -280,15 +280,18 @@ class Dynamics:
         targets[order] = moves.targets[drawn]
         return rewards, targets
 
-    def metric_totals(self, states: Ints, action: int, weights: Floats) -> dict[str, float]:
-        """The weighted sum of each of the system's metrics over running states."""
-        totals: dict[str, float] = {}
-        actions = np.full(len(states), action)
+    def amounts(self, states: Ints, actions: Ints) -> dict[str, Floats]:
+        """What each step gives to the system's metrics, for allowed actions in running states."""
+        amounts: dict[str, Floats] = defaultdict(lambda: np.zeros(len(states)))
         for rows, metrics in self._call(self.system.metrics, self.after(states, actions), actions):
             for name, value in metrics.items():
-                amount = weights[rows] * value
-                totals[name] = totals.get(name, 0.0) + float(np.sum(amount))
-        return totals
+                amounts[name][rows] = value
+        return dict(amounts)
+
+    def metric_totals(self, states: Ints, action: int, weights: Floats) -> dict[str, float]:
+        """The weighted sum of each of the system's metrics over running states."""
+        amounts = self.amounts(states, np.full(len(states), action))
+        return {name: float(np.sum(weights * column)) for name, column in amounts.items()}
 
     def _known_clock(self) -> float:
         if self.clock is None:
