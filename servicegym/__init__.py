@@ -11,6 +11,7 @@ from servicegym.envs.catalogue import register_envs
 if TYPE_CHECKING:
     from servicegym.baselines.batched import batched
     from servicegym.baselines.policy import Baseline, Policy
+    from servicegym.baselines.tree.rule import TreeRule
     from servicegym.envs.base import ServiceEnv
     from servicegym.envs.from_tables import from_tables
     from servicegym.envs.registry import register
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from servicegym.scoring.pictures import plot_policies
     from servicegym.scoring.reference import ReferenceValue
     from servicegym.scoring.results import Comparison, Score, Solution
+    from servicegym.scoring.rules.api import simplify
     from servicegym.scoring.tuning import tuned
     from servicegym.scoring.widening import Widening, widen
     from servicegym.systems.finite import ContinuousTimeSystem, FiniteSystem
@@ -52,6 +54,7 @@ __all__ = [
     "Solution",
     "Staffing",
     "SteadyState",
+    "TreeRule",
     "Widening",
     "baseline",
     "batched",
@@ -64,6 +67,7 @@ __all__ = [
     "plot_policies",
     "register",
     "schedule",
+    "simplify",
     "solve",
     "staff",
     "steady_state",
@@ -75,6 +79,7 @@ __all__ = [
 _MODULES = {
     "baselines.batched": ("batched",),
     "baselines.policy": ("Baseline", "Policy"),
+    "baselines.tree.rule": ("TreeRule",),
     "envs.base": ("ServiceEnv",),
     "envs.from_tables": ("from_tables",),
     "envs.registry": ("register",),
@@ -91,6 +96,7 @@ _MODULES = {
     "scoring.pictures": ("plot_policies",),
     "scoring.reference": ("ReferenceValue",),
     "scoring.results": ("Comparison", "Score", "Solution"),
+    "scoring.rules.api": ("simplify",),
     "scoring.tuning": ("tuned",),
     "scoring.widening": ("Widening", "widen"),
     "systems.finite": ("ContinuousTimeSystem", "FiniteSystem"),

@@ -15,7 +15,7 @@ import servicegym as sg
 from servicegym import agents
 
 NAMES = [f"sg.{name}" for name in sg.__all__] + [f"agents.{name}" for name in agents.__all__]
-MADE_BY_US = {"agents.Agent", "sg.SteadyState"}  # users never call their constructors
+MADE_BY_US = {"agents.Agent", "sg.SteadyState", "sg.TreeRule"}  # users never construct them
 
 
 def find(name):

@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -15,8 +16,10 @@ from servicegym.agents.extra import load_for
 from servicegym.agents.storage import AgentRecord, Arrays
 from servicegym.baselines.learned.base import LearnedPolicy
 from servicegym.baselines.learned.kinds import policy_of
+from servicegym.baselines.learned.table import TablePolicy
 from servicegym.baselines.policy import BatchPolicy
-from servicegym.common.arrays import Array, Bools, Floats
+from servicegym.baselines.transfer import MisfitError, Signature, Transfer
+from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.common.locks import locked
 from servicegym.common.parameters import plain
 from servicegym.envs.base import ServiceEnv
@@ -80,6 +83,7 @@ class Agent(BatchPolicy):
         self._policy = self._model.policy(stochastic=False)
         self._needs_masks = getattr(self._model, "needs_masks", algorithm.needs_masks)
         self._shape = self._model.shape
+        self._transfer: Transfer | None = None
 
     def __call__(self, observation: Any, action_mask: Any = None) -> Any:
         """`info["action_mask"]` is needed only where the observation does not tell the mask."""
@@ -129,13 +133,14 @@ class Agent(BatchPolicy):
         return self._policy.joint_probabilities(self._as_trained(observations), masks, space)
 
     def bound_to(self, env: ServiceEnv, stochastic: bool) -> "Agent":
-        reason = self._misfit(env)
-        if reason:
+        bound = copy.copy(self)
+        try:
+            bound._transfer = self._transfer_to(env)
+        except MisfitError as reason:
             raise ValueError(
                 f"this agent was trained on {self._trained_on()} and cannot act in this "
                 f"{env.name}: {reason}"
-            )
-        bound = copy.copy(self)
+            ) from None
         bound._env, bound._policy = env, self._model.policy(stochastic)
         if isinstance(self._model, LearnedPolicy):
             bound._policy = self._model.bound_to(env, stochastic)
@@ -143,19 +148,32 @@ class Agent(BatchPolicy):
         bound.masks_of = bound._masks_of
         return bound
 
-    def _misfit(self, env: ServiceEnv) -> str | None:
-        trained = self._record.env
-        if isinstance(self._model, LearnedPolicy) and self._model.for_one_family:
-            return self._model.misfit(env)
-        if trained.variables is None and is_finite(env):
-            return "it is another system"
-        if trained.variables is not None and (
-            not is_finite(env)
-            or trained.variables != tuple(env.dynamics.variables)
-            or trained.actions != tuple(env.dynamics.actions)
-        ):
-            return "the state's variables or the actions differ"
-        return None if trained.wrappers else self._model.misfit(env)
+    def unknown_states(self, states: Ints) -> Bools | None:
+        if not isinstance(self._model, TablePolicy):
+            return None
+        return self._model.table.unknown(
+            self._transfer.states(states) if self._transfer else states
+        )
+
+    def _transfer_to(self, env: ServiceEnv) -> Transfer | None:
+        """How to read the env's states, if not as it shows them. Raises MisfitError."""
+        trained, model, transfer = self._record.env, self._model, None
+        for_one_family = isinstance(model, LearnedPolicy) and model.for_one_family
+        if is_finite(env) and not for_one_family:
+            if trained.variables is not None and trained.actions is not None:
+                own = Signature(trained.variables, trained.actions, trained.numbered)
+                if isinstance(model, TablePolicy):
+                    states = None if trained.numbered else model.states
+                    own = replace(own, count=len(model.states), states=states)
+                transfer = Transfer(own, env)
+                transfer = None if transfer.changes_nothing else transfer
+                if transfer and (trained.wrappers or transfer.renumbered is not None):
+                    raise MisfitError("the state's variables or the actions differ")
+            elif not trained.wrappers and (shape := env.observation_space.shape) != model.shape:
+                raise MisfitError(f"it takes observations of shape {model.shape}, not {shape}")
+        if (for_one_family or not trained.wrappers) and (reason := model.misfit(env)):
+            raise MisfitError(reason)
+        return transfer
 
     def _trained_on(self) -> str:
         trained = self._record.env
@@ -167,6 +185,9 @@ class Agent(BatchPolicy):
     def _as_trained(self, observations: Array) -> Array:
         """An agent learns from a finite system's variables, even where the env shows an index."""
         trained = self._record.env
+        if self._transfer and is_finite(self._env):
+            states = self._transfer.states(self._env.states_of(observations))
+            observations = states if trained.numbered else states.astype(np.float32)
         if trained.numbered and not trained.wrappers and observations.size == len(observations):
             observations = observations.reshape(len(observations), *self._shape or ())
         elif observations.ndim == 1 and trained.variables and not trained.wrappers:

@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from servicegym.baselines.policy import Baseline, StochasticPolicy, sample
+from servicegym.baselines.actions import Space, actions_of
+from servicegym.baselines.policy import Baseline, BatchPolicy, StochasticPolicy, sample
+from servicegym.baselines.transfer import (
+    MisfitError,
+    Signature,
+    StateTable,
+    Transfer,
+    check_spaces,
+    is_numbered,
+)
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.common.errors import TooLargeError
 from servicegym.common.tuning import Point, local_search
@@ -29,7 +38,42 @@ class StatePolicy(StochasticPolicy, Baseline):
         self._env, self._rule = env, rule
 
     def probabilities(self, observations: Array, masks: Bools) -> Floats:
+        return self._allowed(self._env.states_of(observations), masks)
+
+    def own_probabilities(self, observations: Array) -> Floats:
+        """Of each action in its own env's tables. A table acts as in the nearest state it has."""
         states = self._env.states_of(observations)
+        if isinstance(self._rule, StateTable):
+            states = self._rule.nearest(states)
+        return self._allowed(states, self._env.joint_masks(states))
+
+    def __call__(self, observation: Any) -> Any:
+        row = self.own_probabilities(np.asarray(observation)[None])
+        # A sure action takes no draw, which scoring would notice in a function that calls this.
+        return self._env.action_of(
+            row.argmax() if row.max() == 1 else sample(row, self._generator)[0]
+        )
+
+    def unknown_states(self, states: Ints) -> Bools | None:
+        return self._rule.unknown(states) if isinstance(self._rule, _MovedRule) else None
+
+    def bound_to(self, env: ServiceEnv, stochastic: bool) -> BatchPolicy:
+        own, rule = self._env, self._rule
+        try:
+            if not is_finite(env):
+                shape = own.observation_space.shape
+                check_spaces(env, shape, own.action_space, own.action_meaning)
+                return OwnMasksPolicy(self)
+            if env is not own:
+                signature = Signature.of(own, listed=is_numbered(env) and own.tabular)
+                rule = _MovedRule(rule, Transfer(signature, env))
+        except MisfitError as reason:
+            raise ValueError(
+                f"this policy was made for {own.name} and cannot act in this {env.name}: {reason}"
+            ) from None
+        return StatePolicy(env, rule, **self.parameters)
+
+    def _allowed(self, states: Ints, masks: Bools) -> Floats:
         chosen = as_probabilities(self._rule(states), masks.shape[1])
         if not chosen[~masks].any():
             return chosen
@@ -38,24 +82,46 @@ class StatePolicy(StochasticPolicy, Baseline):
         np.add.at(taken, (np.arange(len(states))[:, None], effective), chosen)
         return taken
 
-    def __call__(self, observation: Any) -> Any:
-        observations = np.asarray(observation)[None]
-        masks = self._env.joint_masks(self._env.states_of(observations))
-        row = self.probabilities(observations, masks)
-        # A sure action takes no draw, which scoring would notice in a function that calls this.
-        return self._env.action_of(
-            row.argmax() if row.max() == 1 else sample(row, self._generator)[0]
-        )
 
-    def bound_to(self, env: ServiceEnv, stochastic: bool) -> "StatePolicy":
-        if not is_finite(env) or type(env.system) is not type(self._env.system):
-            raise ValueError(f"this policy is for {self._env.dynamics.name}, and for no other env")
-        return StatePolicy(env, self._rule, **self.parameters)
+class OwnMasksPolicy(BatchPolicy):
+    """A `StatePolicy` where the masks that it is given are not those of its tables: in an env whose
+    actions are MultiDiscrete, or that is no finite system."""
+
+    def __init__(self, policy: StatePolicy) -> None:
+        super().__init__(policy.masks_of, **policy.parameters)
+        self._policy = policy
+
+    def joint_probabilities(self, observations: Array, masks: Bools | None, space: Space) -> Floats:
+        return self._policy.own_probabilities(observations)
+
+    def act(
+        self, observations: Array, masks: Bools | None, generator: np.random.Generator
+    ) -> Array:
+        numbers = sample(self._policy.own_probabilities(observations), generator)
+        return actions_of(numbers, self._policy._env.action_space)
+
+    def unknown_states(self, states: Ints) -> Bools | None:
+        return self._policy.unknown_states(states)
+
+
+class _MovedRule(NamedTuple):
+    """A rule over another env's states and actions."""
+
+    rule: DecisionRule
+    transfer: Transfer
+
+    def __call__(self, states: Ints) -> Array:
+        return self.transfer.actions(self.rule(self.transfer.states(states)))
+
+    def unknown(self, states: Ints) -> Bools | None:
+        if isinstance(self.rule, StateTable | _MovedRule):
+            return self.rule.unknown(self.transfer.states(states))
+        return None
 
 
 def table_policy(env: FiniteEnv, table: Array) -> StatePolicy:
     """The policy with an action, or a row of probabilities, for each state of the env's tables."""
-    return StatePolicy(env, partial(_look_up, env.tables, table))
+    return StatePolicy(env, StateTable(env.tables.index, table, env.tables.terminal))
 
 
 def as_probabilities(choices: Array, actions: int) -> Floats:
@@ -139,7 +205,3 @@ def spread(span: range, count: int) -> list[int]:
     steps = np.geomspace(1, len(span), count).round().astype(int)
     steps = np.minimum(np.maximum(steps, np.arange(1, count + 1)), len(span))
     return [span[step - 1] for step in np.unique(steps)]
-
-
-def _look_up(tables: Tables, table: Array, states: Ints) -> Array:
-    return np.asarray(table[tables.find(states)])

@@ -99,12 +99,13 @@ def test_takes_only_allowed_actions(env):
     assert all(mask[agent(state)] for state, mask in zip(tables.states, tables.mask, strict=True))
 
 
-def test_acts_under_other_parameters_only_if_it_has_their_states(env):
+def test_acts_under_other_parameters_and_in_no_other_system(env):
     agent = agents.train(env, "tabular", steps=100_000)
     assert sg.evaluate(gym.make(env.spec, arrival_rate=0.3), agent).method == "exact"
-    with pytest.raises(ValueError, match=r"capacity=4.*no state \(jobs"):
-        sg.evaluate(gym.make(env.spec, capacity=5), agent)
-    with pytest.raises(ValueError, match="variables or the actions differ"):
+    assert [agent([5, periods]) for periods in range(1, 9)] == [
+        agent([4, periods]) for periods in range(1, 9)
+    ]
+    with pytest.raises(ValueError, match=r"capacity=4.*it reads \(jobs, periods\), not"):
         sg.evaluate("LearningServer", agent)
     with pytest.raises(ValueError, match="no state"):
         agent([0.5, 0])

@@ -129,6 +129,6 @@ class NeuralPolicy(LearnedPolicy):
         if not all(map(np.array_equal, ActionDecoder.of(env.action_space), self._actions)):
             return f"it was trained for other actions than {env.action_space}"
         shape = env.observation_space.shape
-        if not is_finite(env) and shape != self.shape:
+        if not is_finite(env) and shape != self.shape and (shape, self.shape) != ((), (1,)):
             return f"it takes observations of shape {self.shape}, not {shape}"
         return None

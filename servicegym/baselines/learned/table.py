@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from servicegym.baselines.learned.base import LearnedPolicy
+from servicegym.baselines.transfer import StateTable
 from servicegym.common.arrays import Array, Bools, Ints
-from servicegym.envs.base import ServiceEnv
+from servicegym.envs.base import ServiceEnv, action_sizes
 from servicegym.envs.finite import is_finite
 from servicegym.systems.state_index import StateIndex
 
@@ -17,7 +18,7 @@ def packed(integers: Ints) -> Array:
 
 
 class TablePolicy(LearnedPolicy):
-    """One of the "actions" for each of the "states"."""
+    """One of the "actions" for each of the "states". In another state it acts as in the nearest."""
 
     kind = "table"
 
@@ -27,25 +28,20 @@ class TablePolicy(LearnedPolicy):
         if states.ndim != 2 or self._actions.shape[:1] != states.shape[:1]:
             raise ValueError("there must be an action for each state")
         self.shape = states.shape[1:]
-        self._index = StateIndex(states.shape[1])
-        self._index.add(states.astype(np.int64))
+        index = StateIndex(states.shape[1])
+        index.add(states.astype(np.int64))
+        self.states, self.table = index.states, StateTable(index, self._actions)
 
     def misfit(self, env: ServiceEnv) -> str | None:
-        assert is_finite(env)
-        if not env.tabular:
-            return "it has more states than the agent's table"
-        unknown = self._index.find(env.tables.states) < 0
-        if unknown.any():
-            state = env.dynamics.words(env.tables.states[unknown.argmax()])
-            return f"its table has no state ({state})"
+        space, shape = env.action_space, env.observation_space.shape
+        sizes = action_sizes(space)
+        if not (sizes and space.shape == self._actions.shape[1:] and (self._actions < sizes).all()):
+            return f"it was trained for other actions than {space}"
+        if not is_finite(env) and (shape is None or (shape or (1,)) != self.shape):
+            return f"it takes observations of shape {self.shape}, not {shape}"
         return None
 
     def act(
         self, observations: Array, masks: Bools | None, generator: np.random.Generator
     ) -> Array:
-        with np.errstate(invalid="ignore"):
-            found = self._index.find(observations)
-        unknown = (found < 0) | (self._index.states[found] != observations).any(axis=1)
-        if unknown.any():
-            raise ValueError(f"the agent's table has no state {observations[unknown.argmax()]}")
-        return np.asarray(self._actions[found])
+        return self.table(observations)
