@@ -20,8 +20,9 @@ if TYPE_CHECKING:
     from servicegym.planning.clinic.fit import ClinicFit
     from servicegym.planning.factory.schedule import Schedule, schedule
     from servicegym.planning.fit import fit
+    from servicegym.planning.staffing.api import staff
     from servicegym.planning.staffing.fit import CallFit
-    from servicegym.planning.staffing.head_count import Staffing, staff
+    from servicegym.planning.staffing.head_count import Staffing
     from servicegym.scoring.api import baseline, compare, evaluate, solve
     from servicegym.scoring.export import MdpTables, tables
     from servicegym.scoring.losses import LossMap, RegretInfo, loss_map
@@ -89,7 +90,8 @@ _MODULES = {
     "planning.factory.schedule": ("Schedule", "schedule"),
     "planning.fit": ("fit",),
     "planning.staffing.fit": ("CallFit",),
-    "planning.staffing.head_count": ("Staffing", "staff"),
+    "planning.staffing.api": ("staff",),
+    "planning.staffing.head_count": ("Staffing",),
     "scoring.api": ("baseline", "compare", "evaluate", "solve"),
     "scoring.export": ("MdpTables", "tables"),
     "scoring.losses": ("LossMap", "RegretInfo", "loss_map"),

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import servicegym as sg
-from servicegym.planning.staffing.head_count import staff
+from servicegym.planning.staffing.api import staff
 from tests.reference import reference
 
 ID = "servicegym/StaffingLoop-v0"

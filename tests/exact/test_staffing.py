@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from servicegym.exact.pool import steady_state
-from servicegym.planning.staffing.head_count import staff
+from servicegym.planning.staffing.api import staff
 from tests.reference import reference
 
 rates = st.floats(0.2, 2.5)

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -15,6 +14,7 @@ from servicegym.common.errors import TooLargeError
 from servicegym.common.parameters import Count, NonNegative, Number, Parameters, Positive
 from servicegym.common.progress import working
 from servicegym.exact import erlang
+from servicegym.exact.pool.fewest import fewest_near
 from servicegym.exact.pool.impatient import ImpatientPool, LongQueueError
 from servicegym.exact.pool.steady import SteadyState, least_stable, sustained_rate
 from servicegym.exact.staffing import fewest
@@ -36,7 +36,7 @@ FATIGUE_RATES = {
 
 @dataclass(frozen=True)
 class Staffing:
-    """A head count and its steady state, beside Erlang C's. Rates are per hour, times in hours.
+    """A head count and what it gives, beside Erlang C's. Rates are per hour, times in hours.
 
     Attributes:
         arrival_rate: As given.
@@ -49,7 +49,8 @@ class Staffing:
         erlang_c_service_rate: 1/`aht`, or else the rate of a rested server under low load.
         stable: If not, the queue grows without bound: the service level is 0, waits are infinite.
         service_level: The share of all arrivals who are answered within `within`.
-        wait_95: The time within which 95% of arrivals begin service or hang up.
+        wait_95: The time within which 95% of arrivals begin service or hang up. With
+            carry-over it is NaN.
         utilisation: The share of the servers' time that is spent serving: their occupancy.
         observed_service_rate: One over the mean service time.
         erlang_c_servers: What Erlang C asks for, at `erlang_c_service_rate`.
@@ -108,78 +109,26 @@ class Goal(Parameters):
 
     target: Target = 0.9
     within: NonNegative = 1 / 3
-    servers: Count | None = None
     patience: Positive | None = None
     shrinkage: Annotated[Number, AfterValidator(_check_shrinkage)] = 0.0
     max_occupancy: Annotated[Number, AfterValidator(_check_occupancy)] = 1.0
 
+    def rostered(self, servers: int) -> int:
+        """The fewest people of whom so many are left after shrinkage."""
+        return math.ceil(servers / (1 - self.shrinkage) * (1 - erlang.ROUNDING))
 
-class _Demand(Parameters):
+    def servers_of(self, people: int) -> int:
+        """How many of the people are left after shrinkage."""
+        return math.floor(people * (1 - self.shrinkage) / (1 - erlang.ROUNDING))
+
+
+class Question(Parameters):
+    """One steady demand, and maybe the head count to assess."""
+
     arrival_rate: NonNegative
     handle_time: Positive = 1.0
     aht: Positive | None = None
-
-
-def staff(
-    arrival_rate: float,
-    target: float = 0.9,
-    within: float = 1 / 3,
-    *,
-    handle_time: float | None = None,
-    servers: int | None = None,
-    aht: float | None = None,
-    patience: float | None = None,
-    shrinkage: float = 0.0,
-    max_occupancy: float = 1.0,
-    **rates: Any,
-) -> Staffing:
-    """The fewest servers who answer a share `target` of arrivals within `within` hours.
-
-    With `aht` alone this is Erlang C, and with `patience` too it is Erlang A. Without `aht`,
-    speed follows the example rates of the overwork model.
-
-    Args:
-        arrival_rate: Arrivals an hour.
-        target: The share of all arrivals who must be answered in time.
-        within: That time, in hours.
-        handle_time: In place of `aht`: the hours that a job takes at a rate of 1, by default 1.
-            The example rates, or those given, are divided by it.
-        servers: Assess this head count instead.
-        aht: The measured average handle time, in hours. Speed is constant unless rates are given,
-            which are then multiples of 1/`aht`.
-        patience: The mean hours for which a caller waits before hanging up. By default none does.
-        shrinkage: The share of paid time in which people are not taking calls.
-        max_occupancy: The largest share of their time for which servers may be busy.
-        **rates: As for `steady_state`.
-
-    Returns:
-        The head count and what it gives, beside Erlang C's.
-
-    Examples:
-        >>> sg.staff(200, 0.8, 20 / 3600, aht=180 / 3600).servers
-        14
-        >>> sg.staff(200, 0.8, 20 / 3600, aht=180 / 3600, patience=120 / 3600).servers
-        12
-        >>> sg.staff(20, target=0.9, within=1 / 3).servers
-        30
-    """
-    unit = 1.0 if handle_time is None else handle_time
-    demand = _Demand(arrival_rate=arrival_rate, handle_time=unit, aht=aht)
-    if handle_time is not None and aht is not None:
-        raise ValueError(
-            "give aht, a measured handle time, or handle_time, the unit of the example rates, "
-            "but not both"
-        )
-    goal = Goal(
-        target=target,
-        within=within,
-        servers=servers,
-        patience=patience,
-        shrinkage=shrinkage,
-        max_occupancy=max_occupancy,
-    )
-    planner = Planner(goal, rates, measured=aht is not None)
-    return planner.staff(demand.arrival_rate, demand.aht or demand.handle_time)
+    servers: Count | None = None
 
 
 class Planner:
@@ -199,17 +148,29 @@ class Planner:
         if steady and (self.rates.table() == 1).all():
             self.what_if = self.rates.replace(**FATIGUE_RATES | _without_speeds(rates))
 
-    def staff(self, arrival_rate: float, handle_time: float) -> Staffing:
-        """The answer for so many arrivals an hour, and a handle time in hours."""
-        demand = _Demand(arrival_rate=arrival_rate, handle_time=handle_time)
-        goal, arrival_rate, unit = self.goal, demand.arrival_rate, demand.handle_time
+    def staff(
+        self,
+        arrival_rate: float,
+        handle_time: float,
+        servers: int | None = None,
+        *,
+        fatigue: bool = True,
+    ) -> Staffing:
+        """The steady state for so many arrivals an hour, and a handle time in hours.
+
+        Args:
+            servers: By default the fewest who meet the goal.
+            fatigue: Whether to work out the what-if.
+        """
+        asked = Question(arrival_rate=arrival_rate, handle_time=handle_time, servers=servers)
+        goal, arrival_rate, unit = self.goal, asked.arrival_rate, asked.handle_time
         pools = _Pools(self.rates, goal, arrival_rate, unit)
-        servers = pools.fewest() if goal.servers is None else goal.servers
+        servers = pools.fewest() if asked.servers is None else asked.servers
         rested = 1.0 if self.measured else self._rested
         usual, promise = _erlang_c(pools.demand / rested, pools.within * rested, goal)
         pool, level = pools.at(servers), pools.level(servers)
         tired_servers = tired_level = None
-        if self.what_if:
+        if self.what_if and fatigue:
             # A what-if that is past a limit must not cost the user the answer.
             with contextlib.suppress(TooLargeError), working("with fatigue"):
                 tired = _Pools(self.what_if, goal, arrival_rate, unit)
@@ -232,11 +193,15 @@ class Planner:
             erlang_c_promise=promise,
             erlang_c_service_level=pools.level(usual),
             abandonment=pool.abandonment if isinstance(pool, ImpatientPool) else 0.0,
-            rostered=math.ceil(servers / (1 - goal.shrinkage) * (1 - erlang.ROUNDING)),
+            rostered=goal.rostered(servers),
             aht=unit if self.measured else None,
             fatigue_servers=tired_servers,
             fatigue_service_level=tired_level,
         )
+
+    def fewest(self, arrival_rate: float, handle_time: float, rates: SteadyRates) -> int:
+        """The head count of a steady state under other rates."""
+        return _Pools(rates, self.goal, arrival_rate, handle_time).fewest()
 
     def textbook(self, arrival_rate: float, handle_time: float) -> int:
         """What Erlang C asks for at the handle time just as it was given."""
@@ -331,21 +296,10 @@ class _Pools:
                 return met
 
             if self._patience and (np.diff(table) <= 0).all():
-                return _fewest_near(enough, least, guess or self._keeping_up)
+                return fewest_near(enough, least, guess or self._keeping_up)
             return fewest(enough, least, scanned)
 
     def _calm(self, servers: int) -> bool:
         cap = self._goal.max_occupancy * (1 + erlang.ROUNDING)
         pool = self.at(servers) if cap < 1 else None
         return pool is None or pool.mean_busy <= cap * servers
-
-
-def _fewest_near(enough: Callable[[int], bool], least: int, guess: int) -> int:
-    """Search outwards from a guess, since far too few servers make a long queue, slow to solve."""
-    guess, step = max(guess, least), 1
-    if not enough(guess):
-        return fewest(enough, guess + 1)
-    while guess - step >= least and enough(guess - step):
-        guess, step = guess - step, 2 * step
-    low = max(guess - step + 1, least)
-    return fewest(lambda count: count >= guess or enough(count), low)
