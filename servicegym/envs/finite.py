@@ -67,6 +67,14 @@ class FiniteEnv(FixedParameters, ServiceEnv):
             raise ValueError(f"system_class={system_class!r}: must be a subclass of FiniteSystem")
         self._attach(kind(**parameters), observation)
 
+    @staticmethod
+    def of_tables(tables: Tables) -> "FiniteEnv":
+        """An env that samples these tables, which may differ from its system's own."""
+        env = FiniteEnv.__new__(FiniteEnv)
+        env._attach(tables.dynamics.system)
+        env._tables = tables
+        return env
+
     def _attach(self, system: FiniteSystem, observation: str = "vector") -> None:
         """Become the env of this system."""
         if observation not in ("vector", "index"):

@@ -3,7 +3,7 @@
 import weakref
 from collections import deque
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -108,6 +108,10 @@ class Tables:
         paid = self.mdp.rewards[row] if rewards is None else rewards[entries]
         close = np.abs(paid - reward) <= 1e-6 * abs(reward) + 1e-12
         return bool((close & (targets[entries] == reached)).any())
+
+    def with_process(self, mdp: Mdp) -> "Tables":
+        """The same states and rows, with other rewards or transitions."""
+        return replace(self, mdp=mdp, outcomes=Outcomes(*mdp[1:4], None), _derived={})
 
     def derived(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """`compute()`, remembered under `key` for as long as these tables live."""

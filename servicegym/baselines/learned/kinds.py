@@ -9,6 +9,7 @@ from servicegym.envs.catalogue import ENVS
 
 KINDS = {
     "table": "servicegym.baselines.learned.table:TablePolicy",
+    "mixed_table": "servicegym.baselines.learned.mixed_table:MixedTablePolicy",
     "network": "servicegym.baselines.learned.neural:NeuralPolicy",
     **{kind: target for env in ENVS for kind, target in env.policy_kinds.items()},
 }

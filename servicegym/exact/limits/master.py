@@ -1,0 +1,67 @@
+"""The master problem: the best mixture of some points, by a small linear program."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from servicegym.common.arrays import Floats
+from servicegym.exact.limits.polytope import MASS
+from servicegym.exact.lp import LinearProgram, solve_lp
+
+_TIGHT = {
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+    "small_matrix_value": 1e-12,
+    "presolve": "off",
+}
+
+
+class Program(NamedTuple):
+    """Maximise objective @ point, where each of constraints @ point is at most 0.
+
+    Constraints are scaled so that 1 is a large excess. With no objective, minimise the sum of the
+    excesses.
+    """
+
+    objective: Floats | None  # (coordinates,)
+    constraints: Floats  # (limits, coordinates)
+
+    def eased(self, amounts: ArrayLike) -> "Program":
+        constraints = self.constraints.copy()
+        constraints[:, MASS] -= amounts
+        return self._replace(constraints=constraints)
+
+
+class Mixture(NamedTuple):
+    weights: Floats  # of the points; at most one more than there are constraints are positive
+    point: Floats
+    value: float
+    prices: Floats  # of the constraints
+
+
+def best_mixture(program: Program, points: Floats, floors: ArrayLike = 0.0) -> Mixture | None:
+    """None if no mixture is feasible. No weight is below its floor."""
+    objective, constraints = program
+    count, limits = len(points), len(constraints)
+    if objective is not None and not limits and points[:, MASS].all() and not np.any(floors):
+        best = int((points @ objective).argmax())
+        weights = (np.arange(count) == best).astype(float)
+        return Mixture(weights, points[best], float(points[best] @ objective), np.zeros(0))
+    matrix = np.vstack([constraints @ points.T, points[:, MASS]])
+    sides = np.append(np.full(limits, -np.inf), 1), np.append(np.zeros(limits), 1)
+    if objective is None:
+        matrix = np.c_[matrix, -np.eye(limits + 1, limits)]
+        gains, size = np.append(np.zeros(count), -np.ones(limits)), 1.0
+    else:
+        gains = points @ objective
+        size = float(np.median(np.abs(gains))) or 1.0
+    result = solve_lp(LinearProgram(-gains / size, matrix, *sides, lower=floors), **_TIGHT)
+    if result.status == "unbounded":
+        raise ValueError("a policy can earn without end; give a horizon or a discount")
+    if result.status != "optimal":
+        return None
+    weights = np.maximum(result.x[:count], 0)
+    weights /= weights @ points[:, MASS]
+    prices = np.maximum(-result.row_duals[:limits] * size, 0)
+    return Mixture(weights, weights @ points, float(gains @ result.x), prices)

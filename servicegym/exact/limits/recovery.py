@@ -1,0 +1,199 @@
+"""From a mixture of deterministic policies to one Markov policy with the same point.
+
+In each state it follows each vertex in proportion to that vertex's weighted occupancy of the state.
+That has the mixture's occupancy measure under a discount, a horizon or an episode's total. Under
+the long-run average it may not: the vertices can keep to different closed classes, as if a coin
+were tossed once to choose among them. Then `_connected` looks for a policy that comes close.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from servicegym.common.arrays import Bools, Floats, Ints
+from servicegym.common.errors import EndlessEpisodeError, NotConvergedError
+from servicegym.exact.limits.master import best_mixture
+from servicegym.exact.limits.polytope import MASS, Polytope, Vertex
+from servicegym.exact.limits.prices import Plan
+from servicegym.exact.mdp.graph import end_components
+from servicegym.exact.mdp.policy_value import Criterion, is_average, visits
+from servicegym.systems.limits import Limits
+
+CLOSE = 1e-6
+"""A policy within this share of the optimum counts as optimal."""
+
+_MARGIN = 1e-11  # by which constraints are tightened, so that rounding leaves a policy inside them
+_WIDE_MARGIN = 5e-7  # for a nearly decomposable chain, which a general solver evaluates less well
+_MAX_CROSSINGS = 30  # for each vertex of a mixture
+_RANDOM_SHARES = (0.0, 1e-7, 1e-5, 1e-3, 1e-1)
+_ALMOST_UNDISCOUNTED = Criterion(1 - 1e-13)
+
+
+class Blend(NamedTuple):
+    """A Markov policy: in each state, and at each step of a horizon, it follows one of some
+    deterministic policies at random."""
+
+    allowed: Bools  # (states, actions)
+    choices: list[Ints]
+    shares: list[Floats]
+
+    @property
+    def randomised(self) -> Bools:
+        """Where it has more than one action."""
+        pairs = list(zip(self.choices, self.shares, strict=True))
+        highest = np.max([np.where(share > 0, own, 0) for own, share in pairs], axis=0)
+        return np.asarray(np.any([(share > 0) & (own != highest) for own, share in pairs], axis=0))
+
+    def __call__(self, step: int | None = None) -> Floats:
+        """Its table of action probabilities, at this step if it has a horizon."""
+        positions = np.where(self.allowed, self.allowed.cumsum(axis=1) - 1, -1)
+        at = ... if step is None else step
+        table = np.zeros(positions.shape)
+        for own, share in zip(self.choices, self.shares, strict=True):
+            table += (positions == own[at][:, None]) * share[at][:, None]
+        return table / table.sum(axis=1, keepdims=True)
+
+
+class Recovered(NamedTuple):
+    """A policy that meets the limits by its own exact evaluation."""
+
+    policy: Floats | Blend  # a table of action probabilities, or with a horizon one for each step
+    point: Floats
+    random_share: float = 0.0  # of the steps, in which it acts at random to join closed classes
+
+
+def recover(
+    polytope: Polytope, plan: Plan, limits: Limits, least_share: float = 0.0
+) -> Recovered | None:
+    """The best such policy that is found: the first that is close to the plan, if any is.
+
+    If it has to act at random, it does so in at least `least_share` of the steps.
+    """
+    objective, best = plan.program.objective, None
+    assert objective is not None
+    for policy, share in _candidates(polytope, plan):
+        if 0 < share < least_share:
+            continue
+        with suppress(EndlessEpisodeError, NotConvergedError):
+            point = polytope.point(visits(polytope.tables, policy, polytope.criterion))
+            if polytope.meets(limits, point) and (
+                best is None or objective @ point > objective @ best.point
+            ):
+                best = Recovered(policy, point, share)
+                if is_close(plan, point):
+                    break
+    return best
+
+
+def is_close(plan: Plan, point: Floats, tolerance: float = CLOSE) -> bool:
+    objective = plan.program.objective
+    assert objective is not None
+    size = np.abs(objective) @ np.abs(plan.point)
+    return bool(objective @ (plan.point - point) <= tolerance * size + 1e-13)
+
+
+def blend(polytope: Polytope, vertices: list[Vertex], weights: Floats) -> Blend:
+    """Where no vertex goes, it follows the heaviest."""
+    pairs = zip(vertices, weights, strict=True)
+    masses = np.array([weight * polytope.masses(vertex) for vertex, weight in pairs])
+    heaviest = np.argmax(weights * [vertex.point[MASS] for vertex in vertices])
+    masses[heaviest][masses.sum(axis=0) == 0] = 1
+    shares = list(masses / masses.sum(axis=0))
+    return Blend(polytope.tables.masks, [vertex.choices for vertex in vertices], shares)
+
+
+def _candidates(polytope: Polytope, plan: Plan) -> Iterator[tuple[Floats | Blend, float]]:
+    vertices, weights = _thinned(polytope, plan)
+    points = np.array([vertex.point for vertex in vertices])
+    inside = best_mixture(plan.program.eased(-_MARGIN), points)
+    policy = blend(polytope, vertices, inside.weights if inside else weights)
+    if polytope.criterion.horizon:
+        yield policy, 0.0
+    else:
+        yield policy(), 0.0
+        yield from _connected(polytope, plan)
+    for vertex in sorted(polytope.vertices, key=lambda v: -plan.program.objective @ v.point):  # type: ignore[operator]
+        if vertex.point[MASS] and (plan.program.constraints @ vertex.point <= 0).all():
+            alone = blend(polytope, [vertex], np.ones(1))
+            yield (alone if polytope.criterion.horizon else alone()), 0.0
+
+
+def _thinned(polytope: Polytope, plan: Plan) -> tuple[list[Vertex], Floats]:
+    """An equally good mixture that randomises in at most one state for each limit, if found.
+
+    Where many actions tie at the optimal prices, the vertices differ in many states. Any cross of
+    them is then optimal at those prices too, so it can take the place of one of them. Each such
+    exchange leaves them agreeing in more states.
+    """
+    vertices, weights, generator = plan.vertices, plan.weights, np.random.default_rng(0)
+    if not all(vertex.point[MASS] for vertex in vertices):
+        return vertices, weights
+    for _ in range(_MAX_CROSSINGS * len(vertices)):
+        mixed = blend(polytope, vertices, weights)
+        places = np.flatnonzero(mixed.randomised)
+        if len(places) < len(vertices):
+            break
+        choices = np.choose(np.argmax(mixed.shares, axis=0), mixed.choices)
+        donors = generator.permutation(len(vertices))
+        for donor, own in zip(donors, _halves(polytope, vertices, places), strict=False):
+            choices.flat[own] = vertices[donor].choices.flat[own]
+        with suppress(EndlessEpisodeError):
+            cross = polytope.vertex(choices)
+            for leaving in generator.permutation(len(vertices)):
+                rest = [cross, *vertices[:leaving], *vertices[leaving + 1 :]]
+                best = best_mixture(plan.program, np.array([each.point for each in rest]))
+                if best and is_close(plan, best.point, 1e-9):
+                    used = np.flatnonzero(best.weights)
+                    vertices, weights = [rest[i] for i in used], best.weights[used]
+                    break
+    return vertices, weights
+
+
+def _halves(polytope: Polytope, vertices: list[Vertex], places: Ints) -> list[Ints]:
+    """The places in two groups, each with about half of their occupancy."""
+    masses = np.sum([polytope.masses(vertex).flat[places] for vertex in vertices], axis=0)
+    order = np.argsort(-masses)
+    count = np.searchsorted(masses[order].cumsum(), masses.sum() / 2) + 1
+    return np.split(places[order], [min(count, len(places) - 1)])
+
+
+def _connected(polytope: Polytope, plan: Plan) -> Iterator[tuple[Floats, float]]:
+    """Policies for a mixture whose vertices keep to different closed classes.
+
+    Before it reaches a class, such a policy follows the vertices in proportion to their visits on
+    the way there, which is enough if the coin can be tossed in a state that is left for good. The
+    later ones add to the mixture a growing share of a policy that acts at random. That joins all
+    the classes within an end component, so the chain spends the planned time in each.
+    """
+    tables, criterion = polytope.tables, polytope.criterion
+    policies = [polytope.table(vertex.choices) for vertex in plan.vertices]
+    pairs = zip(plan.vertices, policies, strict=True)
+    measures = [polytope.masses(vertex)[:, None] * policy for vertex, policy in pairs]
+    usable, routes = tables.masks, []
+    if is_average(tables, criterion):
+        routes = [visits(tables, policy, _ALMOST_UNDISCOUNTED) for policy in policies]
+        labels, staying = end_components(tables.mdp)
+        settled = np.isin(labels, labels[np.sum(measures, axis=(0, 2)) > 0])
+        usable = usable & staying[tables.rows] & settled[:, None]
+    on_the_way = _proportional(policies[0], routes, plan.weights)
+    at_random = _proportional(on_the_way, [usable], np.ones(1))
+    measures.append(visits(tables, at_random, criterion))
+    points = np.array([*(vertex.point for vertex in plan.vertices), polytope.point(measures[-1])])
+    for share in _RANDOM_SHARES:
+        floors = np.append(np.zeros(len(policies)), share)
+        program = plan.program.eased(-(_WIDE_MARGIN if share else _MARGIN))
+        best = best_mixture(program, points, floors) or best_mixture(plan.program, points, floors)
+        if best is not None:
+            route = _proportional(policies[0], routes, best.weights)
+            yield _proportional(route, measures, best.weights), share
+
+
+def _proportional(
+    otherwise: Floats, measures: list[Floats] | list[Bools], weights: Floats
+) -> Floats:
+    """The policy that takes each action in proportion to a weighted sum of measures."""
+    total = sum((w * each for w, each in zip(weights, measures, strict=False)), 0 * otherwise)
+    masses = total.sum(axis=1, keepdims=True)
+    return np.asarray(np.divide(total, masses, out=otherwise.copy(), where=masses > 0))
