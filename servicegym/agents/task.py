@@ -7,15 +7,17 @@ from typing import Any
 
 import gymnasium as gym
 from gymnasium import wrappers
+from gymnasium.envs.registration import EnvSpec
 
+from servicegym.baselines.transfer import is_numbered
 from servicegym.common.parameters import given_values, plain
+from servicegym.envs import table_spec
 from servicegym.envs.base import ServiceEnv, action_sizes
 from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.lookup import make
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.scoring.play.known_wrappers import is_time_limit
 from servicegym.scoring.play.wrapped_env import WrappedEnv, wrapped_env_of
-from servicegym.systems.table_system import TableSystem
 
 _ADDED_BY_MAKE = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
 
@@ -44,7 +46,7 @@ class Task:
     @property
     def numbered(self) -> bool:
         """Whether it is a finite system whose states are only numbers, with no variables."""
-        return is_finite(self.env) and isinstance(self.env.system, TableSystem)
+        return is_numbered(self.env)
 
     @property
     def wrapper_names(self) -> list[str]:
@@ -52,9 +54,15 @@ class Task:
         return [type(each).__name__ for each in self.wrapped.wrappers if not is_time_limit(each)]
 
     @property
+    def spec(self) -> EnvSpec | None:
+        """The env's, unless that only holds the arrays of `from_tables`."""
+        spec = self.env.spec
+        return None if spec is None or spec.id == table_spec.ID else spec
+
+    @property
     def arguments(self) -> dict[str, Any]:
         """What `gym.make` was given."""
-        given = self.env.spec.kwargs if self.env.spec else {}
+        given = self.spec.kwargs if self.spec else {}
         return {key: plain(value) for key, value in given.items() if key != "render_mode"}
 
     @property

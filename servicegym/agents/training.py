@@ -203,7 +203,7 @@ def _record(
     dynamics = env.dynamics if is_finite(env) else None
     trained = TrainedOn(
         name=env.name,
-        id=env.spec.id if env.spec else None,
+        id=task.spec.id if task.spec else None,
         arguments=json.loads(json.dumps(task.arguments, default=_as_json)),
         wrappers=task.wrapper_names,
         variables=dynamics and list(dynamics.variables),

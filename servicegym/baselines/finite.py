@@ -3,6 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -51,7 +52,7 @@ class StatePolicy(StochasticPolicy, Baseline):
         row = self.own_probabilities(np.asarray(observation)[None])
         # A sure action takes no draw, which scoring would notice in a function that calls this.
         return self._env.action_of(
-            row.argmax() if row.max() == 1 else sample(row, self._generator)[0]
+            int(row.argmax() if row.max() == 1 else sample(row, self._generator)[0])
         )
 
     def unknown_states(self, states: Ints) -> Bools | None:
@@ -104,7 +105,8 @@ class OwnMasksPolicy(BatchPolicy):
         return self._policy.unknown_states(states)
 
 
-class _MovedRule(NamedTuple):
+@dataclass(frozen=True)
+class _MovedRule:
     """A rule over another env's states and actions."""
 
     rule: DecisionRule

@@ -8,6 +8,7 @@ from servicegym.common.checks import whole_number
 from servicegym.common.parameters import given_values
 from servicegym.envs.finite import FiniteEnv
 from servicegym.envs.registry import CONTINUING_STEPS
+from servicegym.envs.table_spec import TableSpec
 from servicegym.systems.table_system import TableSystem, table_system
 
 
@@ -45,7 +46,8 @@ def from_tables(
             if the shape leaves that in doubt; "state" says so, and silences it.
 
     Returns:
-        A finite env, for `solve`, `evaluate`, `compare`, `train` or any RL library.
+        A finite env, for `solve`, `evaluate`, `compare`, `train` or any RL library. Its `spec`
+        holds the arrays, so `gym.make` and Minari can build it again.
 
     Raises:
         ValueError: The shapes do not fit together, or a row is no distribution.
@@ -58,6 +60,7 @@ def from_tables(
     """
     system = table_system(P, R, start, mask, terminal, step_length, first_axis)
     env = FiniteEnv(observation=observation, system_class=TableSystem, **given_values(system))
+    env.spec = TableSpec.of(system, observation)
     env.tables  # noqa: B018 - a faulty row is reported here, and not at the first reset
     if max_episode_steps is not None:
         return gym.wrappers.TimeLimit(env, whole_number("max_episode_steps", max_episode_steps, 1))
