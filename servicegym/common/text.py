@@ -58,3 +58,11 @@ def percent(share: float | None, digits: int = 2) -> str:
     if share is None or math.isnan(share):
         return ""
     return f"{round(100 * share, digits) + 0.0:,.{digits}f}%"
+
+
+def duration(hours: float) -> str:
+    """A time in the unit that suits it."""
+    if hours >= 2:
+        return f"{hours:,.2f}".rstrip("0").rstrip(".") + " h"
+    amount, unit = (60 * hours, "min") if hours >= 1 / 60 else (3600 * hours, "s")
+    return f"{round(amount, 2):g} {unit}"
