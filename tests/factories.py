@@ -35,14 +35,19 @@ def factories(draw, limited=True):
     stations = {
         name: {"rework": draw(share), "next": {to: draw(share) for to in names}} for name in names
     }
+    wage = st.integers(10, 40) | st.lists(st.integers(10, 40), min_size=periods, max_size=periods)
     workers = {
         f"type{name}": {
-            "wage": draw(st.integers(10, 40)),
+            "wage": draw(wage),
+            "shift_wages": draw(st.dictionaries(some(["full", "part"]), wage)),
             "rate": {draw(some(names)): draw(st.integers(5, 30)), name: draw(st.integers(5, 30))},
         }
         for name in names
     }
-    limits = {"min_full_time": draw(some([0.6, 0, 1])), "max_switching": draw(some([0.3, 0, 1]))}
+    limits = {
+        "min_full_time": draw(some([0.6, 0, 1] if limited else [0.6, 0])),
+        "max_switching": draw(some([0.3, 0, 1] if limited else [0.3, 1])),
+    }
     if limited:
         limits["buffer"] = draw(some([1000, 200, 90]))
         limits["deadlines"] = [{"period": draw(st.integers(3, periods - 1)), "share": draw(share)}]

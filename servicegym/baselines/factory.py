@@ -70,7 +70,10 @@ class ChaseDemand(BatchPolicy, Baseline):
         tours = plant.tours
         value = np.where(tours.regular, tours.output.sum(axis=1) / tours.cost, -1)
         at = tours.station[:, :1] == np.arange(len(plant.stations))
-        self._tour = np.where(at, value[:, None], -2).argmax(axis=0)
+        self._tours = {
+            start: np.where(at, own[:, None], -2).argmax(axis=0)
+            for start, own in zip(plant.starts.tolist(), value, strict=True)
+        }
         margins = MARGINS if given.margin is None else np.array([given.margin])
         weights = PEAK_WEIGHTS if given.peak_weight is None else np.array([given.peak_weight])
         margin, peak_weight = self._best(margins, weights)
@@ -88,14 +91,16 @@ class ChaseDemand(BatchPolicy, Baseline):
         for start in np.intersect1d(plant.starts, states[:, PERIOD].astype(int)):
             now = states[:, PERIOD] == start
             workers = np.zeros((now.sum(), len(plant.tours)))
-            workers[:, self._tour] = self._crews(start, states[now], *settings[now].T)
-            actions[now] = self._scale.action(workers, np.zeros((len(workers), len(self._tour))))
+            workers[:, self._tours[start]] = self._crews(start, states[now], *settings[now].T)
+            actions[now] = self._scale.action(
+                workers, np.zeros((len(workers), len(plant.stations)))
+            )
         return actions
 
     def _crews(self, start: int, states: Array, margin: Floats, peak_weight: Floats) -> Floats:
         plant, tables = self._plant, self._tables
         gap = ((plant.starts - start - 1) % plant.periods).min() + 1
-        output = plant.tours.output[self._tour, :gap].T
+        output = plant.tours.output[self._tours[start], :gap].T
         flow = self._flow[(start + np.arange(len(output))) % plant.periods]
         backlog = (states[:, WORK : tables.flags_at] - flow[0]).clip(min=0) @ self._visits
         load = flow + backlog[:, None] / len(output)
@@ -103,7 +108,7 @@ class ChaseDemand(BatchPolicy, Baseline):
             len(states), -1, flow.shape[1]
         )
         short = margin[:, None, None] * load - hired[:, : len(output)]
-        fastest = plant.tours.output[self._tour].max(axis=1).clip(min=1e-12)
+        fastest = plant.tours.output[self._tours[start]].max(axis=1).clip(min=1e-12)
         for_mean = short.sum(axis=1).clip(min=0) / np.maximum(output.sum(axis=0), fastest / 2)
         for_peak = short.max(axis=1).clip(min=0) / fastest
         return np.asarray(for_mean + peak_weight[:, None] * (for_peak - for_mean))

@@ -139,7 +139,8 @@ def _floor(factory: Factory) -> float:
     tours, load = plant.tours, free_flow(plant, shifts=False).sum(axis=0)
     cheapest = np.full(len(load), np.inf)
     single = ~tours.switching  # a switcher's halves are no cheaper, as they are equally long
-    np.minimum.at(cheapest, tours.station[single, 0], (tours.cost / tours.output.sum(1))[single])
+    per_unit = tours.cost.min(axis=0) / tours.output.sum(axis=1)
+    np.minimum.at(cheapest, tours.station[single, 0], per_unit[single])
     return float(load @ cheapest)
 
 

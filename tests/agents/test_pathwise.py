@@ -12,6 +12,7 @@ from servicegym.systems.factory.description import load_factory
 def with_every_limit():
     factory = load_factory(None).model_dump(exclude_unset=True)
     factory["limits"] |= {"seats": 30, "deadlines": [{"period": 30, "share": 0.3}]}
+    factory["workers"]["type1"]["wage"] = {"06:00": 30, "16:00": 45}
     return {"factory": factory, "policy": "r3", "level": 0.9}
 
 

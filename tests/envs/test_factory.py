@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from servicegym.baselines.catalogue import baseline_names, build_baseline
-from servicegym.common.errors import TooLargeError
+from servicegym.common.errors import NotConvergedError, TooLargeError
 from servicegym.exact.factory.model import finite_model, solve
 from servicegym.scoring.families.factory import FactoryReference
 from servicegym.systems.factory.description import SAMPLE
@@ -115,8 +115,8 @@ def test_random_actions_are_a_plausible_staffing():
 def test_no_policy_beats_the_optimum_or_the_bound(factory, policy, level, noise):
     try:
         env = make(factory=factory, policy=policy, level=level, days=2, demand_noise=noise)
-    except ValueError as error:
-        assert "cannot be reached" in str(error)
+    except (ValueError, NotConvergedError) as error:
+        assert "cannot be reached" in str(error) or "ease the tightest" in str(error)
         return
     best = FactoryReference(env).bounds([3])[0]
     if not noise:

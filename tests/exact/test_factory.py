@@ -30,9 +30,11 @@ def cost(factory, **choices):
 def plain_tours(factory, policy):
     """Each tour's cost, kind, and (period, station, output) while it works."""
     rules, hours, (starts,) = factory["rules"], factory["period_hours"], factory["starts"].values()
-    for worker, shift, start in itertools.product(
-        factory["workers"].values(), factory["shifts"].values(), starts
+    for worker, (name, shift), start in itertools.product(
+        factory["workers"].values(), factory["shifts"].items(), starts
     ):
+        wage = worker.get("shift_wages", {}).get(name, worker["wage"])
+        wage = wage[start - 1] if isinstance(wage, list) else wage
         (before, after), full_time = shift["halves"], shift.get("full_time", True)
         for first, second in itertools.product(worker["rate"], repeat=2):
             switches = first != second
@@ -54,7 +56,7 @@ def plain_tours(factory, policy):
                 if place
             ]
             paid = len(places) if rules["break_paid"] else before + after
-            yield worker["wage"] * hours * paid, full_time, switches, work
+            yield wage * hours * paid, full_time, switches, work
 
 
 def plain_cost(factory, policy, level):

@@ -221,3 +221,46 @@ def test_the_warning_comes_before_a_refusal_and_counts_hours_without_seats():
         sg.schedule(factory, starts=["08:00"])
     with pytest.warns(UserWarning, match="60 units arrive at 08:00"):
         sg.schedule(factory | {"limits": {"seats": {"09:00": 99, "16:00": 0}}})
+
+
+def paid(**wages):
+    """A desk at which shifts from 18:00 or 20:00 can do the 48 calls that come at 16:00."""
+    return desk(
+        workers={"agent": {"rate": {"calls": 12}, **wages}},
+        shifts={"four_hours": {"halves": [4, 0]}, "two_hours": {"halves": [2, 0]}},
+        starts={"all": ["18:00", "20:00"]},
+        profiles={"day": {"calls": {"16:00": 48}}},
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*no shift can serve")
+@pytest.mark.parametrize(
+    ("wages", "start", "cost"),
+    [
+        ({"wage": {"06:00": 20, "19:00": 26}}, "18:00", 80),
+        ({"wage": {"06:00": 26, "20:00": 21}}, "20:00", 84),
+        ({"wage": 30, "shift_wages": {"two_hours": {"20:00": 15, "23:00": 40}}}, "20:00", 60),
+    ],
+)
+def test_a_shift_is_paid_the_wage_of_its_start(wages, start, cost):
+    found = sg.schedule(paid(**wages), level=1)
+    assert {row["start"] for row in found.roster()} == {start}
+    assert found.cost == pytest.approx(cost)
+    assert sum(row["cost"] for row in found.roster()) == pytest.approx(cost)
+    env = gym.make("servicegym/ServiceFactory-v0", factory=paid(**wages), level=1, days=2)
+    assert sg.solve(env).value == pytest.approx(-2 * cost)
+
+
+@pytest.mark.parametrize(
+    ("wages", "message"),
+    [
+        ({"wage": 0}, "workers.agent.wage=0: must be greater than 0$"),
+        ({"wage": {"06:00": 20, "22:00": -1}}, r"wage\[0\]=-1: must be greater than 0"),
+        ({"wage": [20, 26]}, "workers.agent.wage: has 2 values"),
+        ({"wage": {"two_hours": 20}}, "workers.agent.wage: .*shift_wages"),
+        ({"wage": 20, "shift_wages": {"two_hour": 20}}, "did you mean 'two_hours'"),
+    ],
+)
+def test_bad_wages_are_refused(wages, message):
+    with pytest.raises(ValueError, match=message):
+        load_factory(paid(**wages))

@@ -36,7 +36,7 @@ def test_the_papers_example_of_a_switch_in_a_short_shift():
     i = tours.names.index(Tour("type2", "short_part", "B", "F"))
     assert tours.output[i, : tours.length[i]].tolist() == [20, 40, 40, 40, 0, 40, 40, 40, 20]
     assert tours.station[i, : tours.length[i]].tolist() == [1, 1, 1, 1, -1, 5, 5, 5, 5]
-    assert tours.cost[i] == 4 * 38
+    assert (tours.cost[:, i] == 4 * 38).all()
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,9 @@ class Episodes:
         run_back(tables, flows, grads, 0, self._starts[0], *taus)
         return cost / count, grad_weights / count, grads.held / count
 
+    def _tour_cost(self, start: int) -> Floats:
+        return np.asarray(self._tables.tour_cost[self._tables.start_number[start % self._periods]])
+
     def _ahead(self, array: Floats, start: int) -> Floats:
         """A view of the steps that a tour from `start` can reach, as a row for each episode."""
         cells = slice(start * self._stations, (start + self._longest) * self._stations)
@@ -114,7 +117,7 @@ class Episodes:
             self._ahead(flows.staff, start)[:] += workers @ self._staff
         heads += workers @ self._heads
         paid = workers + self._surplus * (wanted - workers)
-        cost, mix_slopes = (paid @ tables.tour_cost).sum(), 0.0
+        cost, mix_slopes = (paid @ self._tour_cost(start)).sum(), 0.0
         if tables.start_number[period[0]] == self._last:
             excess = heads @ self._mix
             root = np.sqrt(excess**2 + tau**2) + 1e-300
@@ -126,8 +129,8 @@ class Episodes:
         self, policy: HiringPolicy, grads: Flows, grad_heads: Floats, start: int, hiring: _Hiring
     ) -> Array:
         grad_capacity = self._ahead(grads.capacity, start)
-        grad_wanted = self._surplus * self._tables.tour_cost
-        wages = self._tables.tour_cost - grad_wanted
+        grad_wanted = self._surplus * self._tour_cost(start)
+        wages = self._tour_cost(start) - grad_wanted
         grad_workers = wages + grad_capacity @ self._capacity.T + grad_heads @ self._heads.T
         if self._seated:
             grad_workers += self._ahead(grads.staff, start) @ self._staff.T

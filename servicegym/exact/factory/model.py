@@ -178,10 +178,11 @@ class _Builder:
         blocks = [*self._station_limits(), *self._speed_limits(), *self._staff_limits()]
         leftover = np.zeros((2, self.periods, self.stations))
         leftover[0, -1], leftover[1, -1] = 1 - plant.exits, 1
+        wages = plant.tours.cost[np.searchsorted(plant.starts, self.clock[self.starts])]
         return RosterModel(
             plant,
             self.starts,
-            np.concatenate([np.tile(plant.tours.cost, len(self.starts)), 0 * leftover.ravel()]),
+            np.concatenate([wages.ravel(), 0 * leftover.ravel()]),
             self.staffing,
             np.concatenate([np.zeros(hires), leftover.ravel()]),
             flow,

@@ -106,7 +106,7 @@ class Schedule:
                     "end": plant.clock(start + int(tours.length[tour])),
                     **tours.names[tour]._asdict(),
                     "workers": int(workers) if workers.is_integer() else workers,
-                    "cost": workers * float(tours.cost[tour]),
+                    "cost": workers * float(tours.cost[i, tour]),
                 }
             )
         return rows

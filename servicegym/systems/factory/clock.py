@@ -169,12 +169,18 @@ def in_periods(description: Mapping[str, Any], most_periods: int) -> dict[str, A
         units = clock.by_period(table)
         return [units.get(period, 0) for period in range(clock.periods)]
 
-    def limit(table: Any) -> Any:
+    def steps(table: Any) -> Any:
         if not isinstance(table, Mapping) or not table:
             return table
         changes = clock.by_period(table)
         held = changes[max(changes)]
         return [held := changes.get(period, held) for period in range(clock.periods)]
+
+    def wage(table: Any) -> Any:
+        shifts = values.get("shifts")
+        if isinstance(table, Mapping) and isinstance(shifts, Mapping) and {*table} & {*shifts}:
+            raise ValueError("takes start times; a table by shift goes under shift_wages")
+        return steps(table)
 
     readers: dict[str, Callable[[Any], Any]] = {
         "starts.*": starts,
@@ -184,9 +190,11 @@ def in_periods(description: Mapping[str, Any], most_periods: int) -> dict[str, A
         "rules.switch_break": clock.lasting,
         "limits.deadlines.*.period": clock.ending,
         "profiles.*.*": arrivals,
+        "workers.*.wage": wage,
+        "workers.*.shift_wages.*": steps,
     }
     for place in ("limits", "stations.*"):
-        readers |= {f"{place}.buffer": limit, f"{place}.seats": limit}
+        readers |= {f"{place}.buffer": steps, f"{place}.seats": steps}
     for path, read in readers.items():
         values = _edited(values, path.split("."), read)
     return values

@@ -7,7 +7,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    field_validator,
+    model_validator,
+)
 
 from servicegym.common.errors import TooLargeError, unknown
 from servicegym.common.parameters import (
@@ -37,7 +44,14 @@ def _listed(value: Any) -> Any:
     return [value]
 
 
+def _one_or_by_period(value: Any) -> Any:
+    """Validated as the one form that it has, since a union would report the faults of both."""
+    return (_WAGES if isinstance(value, list) else _WAGE).validate_python(value)
+
+
+_WAGE, _WAGES = TypeAdapter(Positive), TypeAdapter(list[Positive])
 ByPeriod = Annotated[list[NonNegative], BeforeValidator(_listed)]
+Wage = Annotated[float | list[float], BeforeValidator(_one_or_by_period)]
 
 
 class Station(Parameters):
@@ -64,10 +78,15 @@ class Station(Parameters):
 
 
 class Worker(Parameters):
-    """A type of worker: dollars an hour, and units an hour at each station it is qualified for."""
+    """A type of worker: dollars an hour, and units an hour at each station it is qualified for.
 
-    wage: Positive
+    A wage is one number, or one for each period in which a shift starts. Those in `shift_wages`
+    take the place of `wage` on the shifts that they name.
+    """
+
+    wage: Wage
     rate: dict[str, NonNegative]
+    shift_wages: dict[str, Wage] = Field(default_factory=dict)
 
 
 class Shift(Parameters):
@@ -168,6 +187,10 @@ class Factory(Parameters):
             for name in names:
                 if name not in self.stations:
                     yield place, unknown("station", name, self.stations)
+        for name, worker in self.workers.items():
+            for shift in worker.shift_wages:
+                if shift not in self.shifts:
+                    yield f"workers.{name}.shift_wages", unknown("shift", shift, self.shifts)
 
     def _clock_problems(self) -> Iterator[tuple[str, str]]:
         periods = self.periods
@@ -179,11 +202,16 @@ class Factory(Parameters):
         holders: dict[str, Limits | Station] = {
             f"stations.{name}": each for name, each in self.stations.items()
         }
+        by_period: dict[str, list[float] | float | None] = {}
         for place, holder in {**holders, "limits": self.limits}.items():
-            for key, values in (("buffer", holder.buffer), ("seats", holder.seats)):
-                if values is not None and len(values) not in (1, periods):
-                    problem = f"has {len(values)} values: must be one number, or {periods} of them"
-                    yield f"{place}.{key}", problem
+            by_period |= {f"{place}.buffer": holder.buffer, f"{place}.seats": holder.seats}
+        for name, worker in self.workers.items():
+            by_period[f"workers.{name}.wage"] = worker.wage
+            for key, wage in worker.shift_wages.items():
+                by_period[f"workers.{name}.shift_wages.{key}"] = wage
+        for place, values in by_period.items():
+            if isinstance(values, list) and len(values) not in (1, periods):
+                yield place, f"has {len(values)} values: must be one number, or {periods} of them"
         for name, starts in self.starts.items():
             if problem := problem_with_starts(starts, periods):
                 yield f"starts.{name}", problem

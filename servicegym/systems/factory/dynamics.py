@@ -33,7 +33,7 @@ class FactoryArrays(NamedTuple):
     must_clear: Bools
     due: Floats
     start_number: Ints
-    tour_cost: Floats
+    tour_cost: Floats  # (starts, tours)
     tour_full_time: Bools
     tour_switching: Bools
     tour_station: Ints
@@ -143,11 +143,12 @@ def restart(tables: FactoryArrays, states: Floats, streams: Array, which: Bools)
 
 @jit
 def _hire(tables: FactoryArrays, state: Floats, action: Floats, ledger: Floats) -> None:
-    stations, u = len(tables.exits), (action[: len(tables.tour_cost)] + 1) / 2
+    stations, u = len(tables.exits), (action[: len(tables.tour_station)] + 1) / 2
+    start = tables.start_number[int(state[PERIOD])]
     workers = tables.most_on_tour * np.sqrt(u) / (1 + tables.steepness * (1 - u))
     workers *= tables.most_at_once / max(workers.sum(), tables.most_at_once)
     for tour, count in enumerate(workers):
-        ledger[WAGES] += count * tables.tour_cost[tour]
+        ledger[WAGES] += count * tables.tour_cost[start, tour]
         ledger[HIRED] += count
         state[FULL_TIME] += count * tables.tour_full_time[tour]
         state[SWITCHING] += count * tables.tour_switching[tour]
@@ -220,7 +221,7 @@ def advance(
         state, ledger = states[i], ledgers[i]
         if tables.start_number[int(state[PERIOD])] >= 0:
             _hire(tables, state, actions[i], ledger)
-        _process(tables, state, actions[i, len(tables.tour_cost) :], ledger, output)
+        _process(tables, state, actions[i, len(tables.tour_station) :], ledger, output)
         for kind, penalty in enumerate(tables.penalties):
             ledger[PENALTY] += penalty * ledger[kind]
         _close_period(tables, state)

@@ -127,13 +127,14 @@ def _rounded_up(values: Floats) -> Array:
 def least_penalties(plant: Plant) -> Floats:
     """Dollars for each unit by which each kind of `Limit` is broken, before any are raised.
 
-    A unit of work costs three times the least wages that take one through the factory. A worker
-    costs the dearest tour.
+    A unit of work costs three times the least wages that take one through the factory, with each
+    type of worker at its highest wage. A worker costs the dearest tour.
     """
-    tours = plant.tours
+    tours, workers = plant.tours, plant.factory.workers.values()
+    highest = [(np.hstack([w.wage, *w.shift_wages.values()]).max(), w.rate) for w in workers]
     unit_cost = np.array(
         [
-            min(w.wage / w.rate[name] for w in plant.factory.workers.values() if w.rate.get(name))
+            min(wage / rate[name] for wage, rate in highest if rate.get(name))
             for name in plant.stations
         ]
     )

@@ -91,7 +91,7 @@ def make_plant(
     """`profile` and `starts` default to the factory's first. `demand` is the path of a table."""
     policy = _choose("policy", policy, {name: name for name in POLICIES})
     start_periods = _start_periods(factory, starts)
-    tours = allowed_tours(factory, policy, len(start_periods))
+    tours = allowed_tours(factory, policy, start_periods)
     arrivals, notes = _arrivals(factory, profile, demand, columns)
     routing = _routing(factory)
     exits = (1 - routing.sum(axis=1)).clip(min=0)

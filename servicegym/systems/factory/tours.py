@@ -35,10 +35,10 @@ class Tour(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tours:
-    """Every allowed tour, whatever its start time.
+    """Every allowed tour. Only its cost depends on its start time.
 
     Attributes:
-        cost: (tours,) The wages of one worker (the paper's C).
+        cost: (starts, tours) The wages of one worker (the paper's C).
         length: (tours,) Periods from start to end, with the break.
         station: (tours, longest) Where the worker is in each period; -1 on a break or afterwards.
         output: (tours, longest) The units that the worker can process there (the paper's beta).
@@ -65,7 +65,7 @@ class Tours:
         return (self.full_time | ~self.full_time.any()) & ~self.switching
 
 
-def allowed_tours(factory: Factory, policy: str, start_times: int) -> Tours:
+def allowed_tours(factory: Factory, policy: str, starts: Ints) -> Tours:
     flexibility, rules = POLICIES[policy], factory.rules
     shifts = {
         name: shift
@@ -91,10 +91,15 @@ def allowed_tours(factory: Factory, policy: str, start_times: int) -> Tours:
                     names.append(Tour(worker_name, shift_name, first, second))
                     pauses.append(shift.break_periods(0) if first == second else switch_pause)
                     longest = max(longest, worked + pauses[-1])
-                _check_size(len(names), start_times, longest)
+                _check_size(len(names), len(starts), longest)
 
     index = {name: j for j, name in enumerate(factory.stations)}
-    cost, length = np.zeros(len(names)), np.zeros(len(names), dtype=np.int64)
+    wages = {
+        (name, shift): np.take(worker.shift_wages.get(shift, worker.wage), starts, mode="clip")
+        for name, worker in factory.workers.items()
+        for shift in shifts
+    }
+    cost, length = np.zeros((len(starts), len(names))), np.zeros(len(names), dtype=np.int64)
     station = np.full((len(names), longest), -1, dtype=np.int64)
     output = np.zeros((len(names), longest))
     for i, (tour, pause) in enumerate(zip(names, pauses, strict=True)):
@@ -107,7 +112,8 @@ def allowed_tours(factory: Factory, policy: str, start_times: int) -> Tours:
             station[i, half] = index[name]
             output[i, half] = worker.rate[name] * factory.period_hours
         output[i, list({0, end - 1})] *= rules.edge_productivity
-        cost[i] = worker.wage * factory.period_hours * (end if rules.break_paid else end - pause)
+        paid = end if rules.break_paid else end - pause
+        cost[:, i] = wages[tour.worker, tour.shift] * factory.period_hours * paid
     full_time = np.array([shifts[tour.shift].full_time for tour in names])
     switching = np.array([tour.first_station != tour.second_station for tour in names])
     return Tours(names, cost, length, full_time, switching, station, output)
