@@ -32,6 +32,10 @@ class Mdp(NamedTuple):
         """The most entries in any row of each state."""
         return np.asarray(np.maximum.reduceat(np.diff(self.first_entry), self.first_row[:-1]))
 
+    def reward_scale(self) -> float:
+        """The largest size of a state's best reward. That ignores penalties on single actions."""
+        return float(np.abs(np.maximum.reduceat(self.rewards, self.first_row[:-1])).max())
+
     def matrix(self) -> Any:
         """A copy of the probabilities as a SciPy CSR array, (rows, states), in canonical form."""
         from scipy import sparse

@@ -31,6 +31,10 @@ Certificate and stopping rule (`search`; 6.6 and 8.5)
     hold however v was found, so no other part of the solver has to be exact. For the total reward
     it stops when no residual exceeds the rounding error.
 
+    If rounding leaves the certificate wider than 1e-5 of the value, `precision` refines it, and
+    a small episodic process gets `decimals`. If those fail, `optimum` raises, whatever the
+    criterion and the method.
+
 A step of policy iteration (`iteration`)
     Value iteration alone slows with the square of a queue's capacity. So each step solves
     A x = `current` for a correction x, adds it to v, and makes d greedy (`bellman`). Here

@@ -74,9 +74,12 @@ def closed(first: Ints, targets: Ints, labels: Ints) -> Bools:
     return is_closed
 
 
-def state_graph(mdp: Mdp) -> tuple[Ints, Ints]:
-    """An edge for every entry of every row."""
-    return mdp.first_entry[mdp.first_row], mdp.targets
+def state_graph(mdp: Mdp, usable: Bools | None = None) -> tuple[Ints, Ints]:
+    """An edge for every entry of every row, or of the `usable` ones."""
+    if usable is None:
+        return mdp.first_entry[mdp.first_row], mdp.targets
+    lengths = np.diff(mdp.first_entry)
+    return offsets(lengths * usable)[mdp.first_row], mdp.targets[np.repeat(usable, lengths)]
 
 
 def end_components(mdp: Mdp) -> tuple[Ints, Bools]:
@@ -88,8 +91,7 @@ def end_components(mdp: Mdp) -> tuple[Ints, Bools]:
     sources = np.repeat(mdp.row_states(), lengths)
     staying = np.ones(len(lengths), dtype=bool)
     while True:
-        first = offsets(lengths * staying)[mdp.first_row]
-        labels = components(first, mdp.targets[np.repeat(staying, lengths)])
+        labels = components(*state_graph(mdp, staying))
         leaving = np.logical_or.reduceat(
             labels[sources] != labels[mdp.targets], mdp.first_entry[:-1]
         )
@@ -101,6 +103,23 @@ def end_components(mdp: Mdp) -> tuple[Ints, Bools]:
 def rows_towards(mdp: Mdp, usable: Bools, goals: Bools) -> Ints:
     """For each state, a usable row that may bring it nearer to a goal; -1 at goals, or if none."""
     return Predecessors(mdp, usable).search(np.flatnonzero(goals))[1]
+
+
+def rows_sure_to_reach(mdp: Mdp, goals: Bools) -> tuple[Bools, Ints]:
+    """The rows after which some policy reaches a goal with probability 1, and such a policy.
+
+    That is -1 at the goals, which must be absorbing, and where there is none.
+    """
+    usable, lost = np.ones(len(mdp.rewards), dtype=bool), np.zeros(mdp.n_states, dtype=bool)
+    while True:
+        predecessors = Predecessors(mdp, usable)
+        policy = predecessors.search(np.flatnonzero(goals))[1]
+        if not (newly_lost := (policy < 0) & ~goals & ~lost).any():
+            return usable, policy
+        row_states = mdp.row_states()
+        moving = mdp.targets != row_states.repeat(np.diff(mdp.first_entry))
+        ways_on = usable & np.logical_or.reduceat(moving, mdp.first_entry[:-1])
+        lost[predecessors.forbid(newly_lost, usable, ways_on)] = True
 
 
 class Predecessors:
@@ -118,6 +137,14 @@ class Predecessors:
         count = _search(self._first, self._rows, self._row_states, len(goals), order, chosen)
         chosen[goals] = -1
         return order[:count], chosen
+
+    def forbid(self, lost: Bools, usable: Bools, ways_on: Bools) -> Ints:
+        """Make the rows that may lead to `lost` states not `usable`, and go on likewise from each
+        state that this leaves without `ways_on`. Returns all those states."""
+        left = np.bincount(self._row_states[ways_on], minlength=len(lost)) * ~lost
+        order, count = np.argsort(~lost, kind="stable"), int(lost.sum())
+        count = _forbid(self._first, self._rows, self._row_states, count, order, usable, left)
+        return order[:count]
 
 
 @jit(nogil=True, refcount=False)
@@ -144,5 +171,22 @@ def _search(
             if row >= 0 and chosen[np.uint32(row_states[row])] < 0:
                 order[count], chosen[row_states[row]] = row_states[row], row
                 count += 1
+        done += 1
+    return count
+
+
+@jit(nogil=True, refcount=False)
+def _forbid(
+    first: Ints, rows: Ints, row_states: Ints, count: int, order: Ints, usable: Bools, left: Ints
+) -> int:
+    done = 0
+    while done < count:
+        for e in range(first[order[done]], first[order[done] + 1]):
+            if rows[e] >= 0 and usable[rows[e]]:
+                state, usable[rows[e]] = row_states[rows[e]], False
+                left[state] -= 1
+                if left[state] == 0:
+                    order[count] = state
+                    count += 1
         done += 1
     return count

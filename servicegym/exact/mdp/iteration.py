@@ -10,10 +10,10 @@ Inexact steps come first, and nearly always suffice. If they stall, exact steps 
 import numpy as np
 
 from servicegym.common.arrays import Floats
-from servicegym.common.errors import NotConvergedError
 from servicegym.common.progress import working
 from servicegym.exact.mdp.chain import chain_of_rows
 from servicegym.exact.mdp.correction import CorrectionSolver, IncompleteLuSolver
+from servicegym.exact.mdp.precision import refined, uncertain
 from servicegym.exact.mdp.search import MAX_ITERATIONS, SIGNIFICANT, Iterate, Optimum, StepBudget
 from servicegym.systems.mdp import Mdp
 
@@ -28,17 +28,21 @@ def solve_continuing(
     mdp: Mdp, start: int, discount: float = 1.0, guess: Floats | None = None
 ) -> Optimum:
     """The discounted optimum, or for discount 1 the optimal gain, if all states share it."""
+    best = _policy_iteration(mdp, start, discount, guess)
+    return refined(lambda m, _: _policy_iteration(m, start, discount), best, mdp, start, discount)
+
+
+def _policy_iteration(
+    mdp: Mdp, start: int, discount: float, guess: Floats | None = None
+) -> Optimum:
     with working("policy iteration", unit="steps") as task:
         iterate = Iterate(mdp, start, float(discount), task)
         if guess is not None:
             iterate.values[:] = guess
         found = iterate.improve() or _inexact_steps(iterate) or _exact_steps(iterate)
     if found is None:
-        raise NotConvergedError(
-            f"policy iteration could only place the optimum between {iterate.lower:.9g} and "
-            f"{iterate.upper:.9g} a step: some states take too long to leave for floating point. "
-            "Try a smaller capacity, or a discount."
-        )
+        reached = iterate.certificate()
+        raise uncertain(reached.lower, reached.upper)
     return found
 
 

@@ -15,7 +15,7 @@ from servicegym.common.errors import NotConvergedError
 from servicegym.exact.mdp.episodic import solve_episodic
 from servicegym.exact.mdp.graph import components, end_components, rows_towards, state_graph
 from servicegym.exact.mdp.iteration import solve_continuing
-from servicegym.exact.mdp.search import MAX_WIDTH, Optimum
+from servicegym.exact.mdp.search import Optimum
 from servicegym.systems.mdp import Mdp, offsets
 
 _TIE_BREAK_DISCOUNT = 1 - 1e-5
@@ -53,8 +53,6 @@ def solve_average(mdp: Mdp, start: int, solve_one_gain: Callable[[Mdp, int], Opt
     choice = _choose_component(mdp, start, labels, staying, ends, values, policy)
     lower = float(choice.lower - (values - lowers).max())
     upper = float(choice.upper + (uppers - values).max())
-    if upper - lower > MAX_WIDTH * np.abs(values).max():
-        raise NotConvergedError(f"the optimum could only be placed between {lower} and {upper}")
     return Optimum(choice.value, lower, upper, choice.policy, None)
 
 

@@ -11,7 +11,9 @@ from servicegym.exact.mdp.episodic import solve_episodic
 from servicegym.exact.mdp.horizon import solve_horizon
 from servicegym.exact.mdp.iteration import Optimum, solve_continuing
 from servicegym.exact.mdp.multichain import solve_average
-from servicegym.exact.mdp.policy_value import Criterion, is_average
+from servicegym.exact.mdp.policy_value import Criterion, is_average, time_unit
+from servicegym.exact.mdp.precision import is_certain, uncertain
+from servicegym.exact.mdp.search import MAX_WIDTH
 from servicegym.systems.mdp import Mdp
 from servicegym.systems.tables import Tables
 
@@ -21,17 +23,23 @@ METHODS = ("policy_iteration", "lp")
 def optimum(tables: Tables, criterion: Criterion, method: str = METHODS[0]) -> Optimum:
     """The optimum from the start, or its mean over the starts.
 
-    Without a horizon it is remembered with the tables.
+    Without a horizon it is remembered with the tables. Raises NotConvergedError rather than give
+    one that is uncertain beyond `MAX_WIDTH`.
     """
     if method not in METHODS:
         raise ValueError(unknown("method", method, METHODS))
     if criterion.horizon is None:
         key = ("optimum", criterion, method)
-        return tables.derived(key, lambda: _solve(tables, criterion.discount, method))
-    if method == "lp":
+        best = tables.derived(key, lambda: _solve(tables, criterion.discount, method))
+    elif method == "lp":
         raise ValueError("method='lp' takes no horizon, which backward induction solves exactly")
-    best = solve_horizon(tables.mdp, tables.start, criterion.horizon, criterion.discount)
-    return _over_starts(tables, best)
+    else:
+        best = solve_horizon(tables.mdp, tables.start, criterion.horizon, criterion.discount)
+        best = _over_starts(tables, best)
+    if not is_certain(best, tables.mdp, near_zero=MAX_WIDTH):
+        unit = time_unit(tables, criterion)
+        raise uncertain(best.lower / unit, best.upper / unit)
+    return best
 
 
 def state_values(tables: Tables, criterion: Criterion, best: Optimum) -> Floats | None:
@@ -61,7 +69,7 @@ def _solve(tables: Tables, discount: float, method: str) -> Optimum:
 
     def from_one(mdp: Mdp, start: int, terminal: Bools) -> Optimum:
         if tables.dynamics.system.episodic:
-            return _episodic_optimum(tables, episodic, mdp, start, terminal)
+            return episodic(mdp, start, terminal)
         return solve_average(mdp, start, continuing)
 
     if not (tables.starts.random and tables.dynamics.system.episodic):
@@ -73,26 +81,6 @@ def _solve(tables: Tables, discount: float, method: str) -> Optimum:
     )
     values = None if best.values is None else best.values[:-1]
     return replace(best, policy=best.policy[:-1], values=values)
-
-
-def _episodic_optimum(
-    tables: Tables, solve: Callable[..., Optimum], mdp: Mdp, start: int, terminal: Bools
-) -> Optimum:
-    """The episodic optimum. If states that are never reached have none, their values are NaN."""
-    try:
-        return solve(mdp, start, terminal)
-    except ValueError:
-        if tables.reachable.all():
-            raise
-    skipped = np.pad(~tables.reachable, (0, mdp.n_states - len(tables.states)))
-    row_states = mdp.row_states()
-    sources = row_states.repeat(np.diff(mdp.first_entry))
-    stopped = mdp._replace(
-        targets=np.where(skipped[sources], sources, mdp.targets),
-        rewards=np.where(skipped[row_states], 0, mdp.rewards),
-    )
-    best = solve(stopped, start, terminal | skipped)
-    return replace(best, values=np.where(skipped, np.nan, best.values))  # type: ignore[arg-type]
 
 
 def _over_starts(tables: Tables, best: Optimum) -> Optimum:

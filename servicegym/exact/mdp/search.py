@@ -69,17 +69,21 @@ class Iterate:
         )
         self.value = float(self.current[self.reference])
         self.lower, self.upper = float(self.current.min()), float(self.best.max())
-        self.roundoff = 4 * EPS * float(np.abs(self.values).max() + self._largest_reward)
+        self.roundoff = 4 * EPS * float(np.abs(self.values).max() + max(self.upper, -self.lower))
         self.width = self.upper - self.lower
         self.target_width = max(TOLERANCE * abs(self.value), 4 * self.roundoff)
         self._report()
         tolerable = max(MAX_WIDTH * abs(self.value), TOLERANCE * self._largest_reward)
-        if self.width <= self.target_width and self.roundoff <= tolerable:
+        if self.width <= self.target_width and (self.discount < 1 or self.roundoff <= tolerable):
             self._break_ties()
-            steps = 1 / (1 - self.discount) if self.discount < 1 else 1.0
-            ends = steps * (self.lower - self.roundoff), steps * (self.upper + self.roundoff)
-            return Optimum(steps * self.value, *ends, self.policy, self.values)
+            return self.certificate()
         return self._certify_by_policy_gain() if self.ill_conditioned else None
+
+    def certificate(self) -> Optimum:
+        """The present estimate with its bounds, however far apart they are."""
+        steps = 1 / (1 - self.discount) if self.discount < 1 else 1.0
+        ends = steps * (self.lower - self.roundoff), steps * (self.upper + self.roundoff)
+        return Optimum(steps * self.value, *ends, self.policy, self.values)
 
     @property
     def ill_conditioned(self) -> bool:
