@@ -42,6 +42,10 @@ def command(
         typer.Option(metavar="calls|visits", help="What it is a log of. Default: by its columns."),
     ] = None,
     columns: options.Columns = None,
+    sheet: options.SheetName = None,
+    since: options.Since = None,
+    until: options.Until = None,
+    strict: options.Strict = False,
     seed: options.Seed = 0,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
@@ -50,11 +54,13 @@ def command(
     """Measure a call centre or a clinic from its own log.
 
     A log of calls (arrival, answer and end) gives a forecast and a config for `staff`, and says
-    whether there is fatigue. A log of visits (customer, station, start and end) gives a file for
+    whether they can be trusted. A log of visits (customer, station, start and end) gives a file for
     `clinic`. --servers, --queue, --interval and --within go with calls.
     """
     from servicegym.common.files import output_folder
+    from servicegym.common.sheets import Source
     from servicegym.planning.fit import fit, kind_of
+    from servicegym.planning.report import report_name
 
     names = options.column_names(columns)
     asked: dict[str, Any] = {
@@ -62,17 +68,25 @@ def command(
         "queue": queue or None,
         "interval": interval and options.parse_hours("--interval", interval),
         "within": within and options.parse_hours("--within", within, zero_allowed=True),
+        "sheet": sheet,
+        "since": since,
+        "until": until,
+        "strict": strict,
     }
     with progress("Fitting"):
-        found = kind_of(log, kind, names)
+        found = kind_of(Source(log, sheet), kind, names)
         if found == "calls":
             from servicegym.planning.staffing.fit import FILES
         else:
             from servicegym.planning.clinic.fit import FILES
-        folder = output_folder(out, "fit", FILES, overwrite=overwrite)
+        folder = output_folder(out, "fit", (*FILES, report_name(out, "fit")), overwrite=overwrite)
         # Whichever kind it is, the result has `write` and `summary`.
         fitted: Any = fit(log, kind=found, columns=names, seed=seed, **asked)
         files = fitted.write(folder, overwrite=True)
+        if found == "calls":
+            from servicegym.planning.staffing.fit_report import fit_report
+
+            files.append(fit_report(fitted, log).write(folder))
     if json:
         print_json({"kind": found, **fitted.summary(), "files": files})
         return
@@ -82,10 +96,17 @@ def command(
         from servicegym.cli.clinic_tables import print_fit
 
         print_fit(fitted)
-    say(f"\nWrote {' and '.join(map(str, files))}")
+    say(f"\nWrote {', '.join(map(str, files))}")
     if found == "calls":
-        forecast, config = (shlex.quote(str(file)) for file in files)
-        say(f"Next: servicegym staff {forecast} --config {config} --target 80% --within 20s")
+        _print_next(fitted, *(shlex.quote(str(file)) for file in files[:2]))
+
+
+def _print_next(fit: "CallFit", forecast: str, config: str) -> None:
+    aht = "" if fit.aht else " --aht TIME"
+    staff = f"servicegym staff {forecast} --config {config}{aht} --target 80% --within 20s"
+    opening = "For a rough guide all the same" if fit.trusted is False else "Next"
+    say(f"{opening}: {staff}")
+    say(f"That staffs the days of the log. For the coming ones: servicegym forecast {forecast}")
 
 
 def _head_count(text: str | None) -> Any:
@@ -104,12 +125,16 @@ def _print_calls(fit: "CallFit") -> None:
             scale, form = (3600, "{:,.1f} s") if name in ("aht", "patience") else (1, "{:.3f}")
             mean, low, high = (form.format(scale * x) for x in (value, *fit.intervals[name]))
             rows.append({"measure": name, "estimate": mean, "95% interval": f"{low} to {high}"})
-    print_table(rows)
+    if fit.between_calls:
+        rows.append({"measure": "between_calls", "estimate": f"{3600 * fit.between_calls:,.1f} s"})
+    if rows:
+        print_table(rows)
     say(f"\n{'Rates are multiples of 1/aht. ' if fit.rates else ''}{fit.verdict}")
     if fit.constant_speed:
         say("So the config takes speed as constant.")
     if fit.validation:
         _print_validation(fit.validation)
+    say(f"\n{fit.trust}")
 
 
 def _print_validation(check: dict[str, Any]) -> None:
@@ -123,7 +148,8 @@ def _print_validation(check: dict[str, Any]) -> None:
             if (error := check[name].get("hourly_error"))
             else None,
         }
-        for name in ("recorded", "fitted", "constant_speed")
+        for name in ("recorded", "fitted", "constant_speed", "no_time_between")
+        if name in ("recorded", "fitted") or check[name] != check["fitted"]
     ]
     say()
     title = f"The {check['calls']:,} calls from {check['from']}, left out of a second fit"

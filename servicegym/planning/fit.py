@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from servicegym.common.errors import unknown
-from servicegym.common.sheets import find_header
+from servicegym.common.sheets import Source, TablePath, find_header
+from servicegym.common.sheets.source import When
 from servicegym.planning.clinic.columns import is_visit_log
 from servicegym.planning.staffing import names
 
@@ -26,6 +27,10 @@ def fit(
     interval: float | None = None,
     within: float | None = None,
     seed: int = 0,
+    sheet: str | int | None = None,
+    since: When = None,
+    until: When = None,
+    strict: bool = False,
 ) -> "CallFit | ClinicFit":
     """Measure a pool from its log of calls, or a clinic from its log of visits.
 
@@ -43,9 +48,14 @@ def fit(
         interval: For calls: the hours in an interval of the forecast, by default 0.5.
         within: For calls: the hours within which an answer is in time, by default 20 seconds.
         seed: Of the simulations that check the fit, and of the order given to tied times.
+        sheet: The sheet of a workbook to read.
+        since: The first date to read.
+        until: The last.
+        strict: Whether to refuse a log with a bad row. By default up to a tenth of the rows are
+            left out, and counted in the result's `skipped`.
 
     Returns:
-        A `CallFit` or a `ClinicFit`.
+        A `CallFit` or a `ClinicFit`. Its `trusted` says whether the model reproduces the log.
 
     Examples:
         >>> log = "arrival,answer,end\\n9:00,9:00,9:04\\n9:01,,9:02\\n9:03,9:04,9:06\\n"
@@ -56,12 +66,13 @@ def fit(
     """
     of_calls = {"servers": servers, "queue": queue, "interval": interval, "within": within}
     given: dict[str, Any] = {name: value for name, value in of_calls.items() if value is not None}
-    if kind_of(log, kind, columns) == "calls":
+    source = Source(log, sheet, since, until, strict)
+    if kind_of(source, kind, columns) == "calls":
         from servicegym.planning.staffing.fit import fit_calls
 
         queues = given.pop("queue", ())
         queues = [queues] if isinstance(queues, str) else queues
-        return fit_calls(log, columns=columns, queues=queues, seed=seed, **given)
+        return fit_calls(source, columns=columns, queues=queues, seed=seed, **given)
     if given:
         raise ValueError(
             f"{next(iter(given))} goes with a log of calls, and {log} is read as a log of visits; "
@@ -69,10 +80,10 @@ def fit(
         )
     from servicegym.planning.clinic.fit import fit_visits
 
-    return fit_visits(log, columns=columns, seed=seed)
+    return fit_visits(source, columns=columns, seed=seed)
 
 
-def kind_of(log: str | Path, kind: str | None, columns: Mapping[str, str] | None) -> Kind:
+def kind_of(log: TablePath, kind: str | None, columns: Mapping[str, str] | None) -> Kind:
     """What the file is a log of: as the user says, or else by its header."""
     if kind is not None:
         if kind not in ("calls", "visits"):

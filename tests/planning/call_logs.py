@@ -25,10 +25,15 @@ def simulate(
     hours=(0, 24),
     longer_at_peak=0,
     seed=0,
+    wrap=0,
+    burst=1,
+    fixed_patience=False,
+    newest_first=False,
 ):
     """Rows of [arrival, answer, end, agent] in seconds. `servers` may be a count for each hour.
 
     `rates` are normal, rushed, overworked and recovering. With `sigma` the work is lognormal.
+    The last `wrap` seconds of each call are off the log. Calls come `burst` at a time.
     """
     draw = random.Random(seed)
     by_hour = servers if isinstance(servers, list) else [servers] * 24
@@ -37,8 +42,10 @@ def simulate(
         return -math.cos(2 * math.pi * time / 86400)
 
     def next_arrival(time):
+        if len(rows) % burst:
+            return time + draw.random()
         while True:
-            time += draw.expovariate(arrival_rate * (1 + peak) / 3600)
+            time += draw.expovariate(arrival_rate / burst * (1 + peak) / 3600)
             is_open = hours[0] <= time % 86400 / 3600 < hours[1]
             if is_open and draw.random() * (1 + peak) < 1 + peak * wave(time):
                 return time
@@ -65,12 +72,13 @@ def simulate(
         if event == "arrival":
             queue.append(len(rows))
             if patience:
-                heapq.heappush(deadlines, (now + draw.expovariate(1 / patience), len(rows)))
+                lasts = patience if fixed_patience else draw.expovariate(1 / patience)
+                heapq.heappush(deadlines, (now + lasts, len(rows)))
             rows.append([now, None, None, None])
             arrives, waiting = next_arrival(now), waiting + 1
         elif event == "end":
             row = rows[heapq.heappop(serving)[1]]
-            row[2], tired = now, tired or load > staff
+            row[2], tired = now - wrap, tired or load > staff
             free.append(row[3])
         elif event == "deadline":
             row = rows[heapq.heappop(deadlines)[1]]
@@ -80,14 +88,21 @@ def simulate(
             tired = False
         staff = by_hour[int(now // 3600) % 24]
         while waiting and len(serving) < staff:
-            if rows[call := queue.popleft()][2] is None:
+            if rows[call := queue.pop() if newest_first else queue.popleft()][2] is None:
                 agent = next(each for each in free if each < staff)
                 free.remove(agent)
                 work = draw.lognormvariate(-(sigma**2) / 2, sigma) if sigma else draw.expovariate(1)
                 work *= 1 + longer_at_peak * wave(now)
-                heapq.heappush(serving, (done + work, call))
+                heapq.heappush(serving, (done + work + wrap / unit, call))
                 rows[call][1], rows[call][3], waiting = now, agent, waiting - 1
     return rows
+
+
+def two_teams(count, seed=0):
+    """One log of two queues that share no agents, of which one is short of them."""
+    busy = simulate(count // 2, arrival_rate=120, servers=5, seed=seed)
+    quiet = simulate(count // 2, arrival_rate=120, servers=12, seed=seed + 1)
+    return busy + [[*row[:3], None if row[3] is None else row[3] + 100] for row in quiet]
 
 
 def stamp(seconds, form="%Y-%m-%d %H:%M:%S"):

@@ -32,6 +32,11 @@ def column_in(file: str, key: str) -> Column:
     return Column(entry.get("name", key.lower()), kind=entry.get("kind"), **lists)
 
 
+def cells_in(file: str, key: str) -> str:
+    """A pattern for the words that cells hold, from the table [cells]."""
+    return "".join(data_in(file)["cells"][key].split("\n"))
+
+
 def _spelt(text: str, shorthands: dict[str, str]) -> tuple[str, ...]:
     return tuple(
         " ".join(" ".join(parts).split())
@@ -44,14 +49,17 @@ def _spelt(text: str, shorthands: dict[str, str]) -> tuple[str, ...]:
 def with_known_header(grid: Grid) -> Grid:
     """The grid under the header that it lacks, if its first rows show a vendor's layout."""
     try:
-        rows = ["|".join(cells)[:2000] for _, cells in itertools.islice(grid.lines(), 3)]
+        rows = [cells for _, cells in itertools.islice(grid.lines(), 20)]
     except ValueError:
         return grid
     for name, layout in data_in("layouts").items():
-        fits = [bool(re.fullmatch(layout["row"], row)) for row in rows]
-        # A first row of words is a header, and any other a damaged row.
-        if any(fits) and re.search(r"\d{4}", rows[0]) and grid.separator in layout["separators"]:
-            return replace(under(layout["header"].split(), grid), layout=name)
+        fitting = [row for row in rows if re.fullmatch(layout["row"], "|".join(row)[:2000])]
+        if grid.separator in layout["separators"] and 2 * len(fitting) > len(rows):
+            # Above the first, a row as wide with no figures is a header after all.
+            above = rows[: rows.index(fitting[0])]
+            if not any(len(row) > 4 and not re.search(r"\d{4}", "".join(row)) for row in above):
+                header = layout["header"].split()[: max(map(len, fitting))]
+                return replace(under(header, grid), layout=name)
     return grid
 
 

@@ -58,33 +58,40 @@ def screened(sheet: Sheet, read: Callable[[Sheet], T], notes: list[str]) -> tupl
         ValueError: For any bad row if the source is strict, and else for more than `MOST_BAD`.
     """
     reasons: dict[int, str] = {}
-    first, before = None, len(notes)
-    while True:
-        del notes[before:]
-        rest = sheet.afresh(np.flatnonzero(~np.isin(sheet.ids, list(reasons))))
-        try:
-            with warnings.catch_warnings(record=True, action="always") as said:
-                rest.check_widths()
-                result = read(rest)
-            break
-        except BadRows as bad:
-            if sheet.source.strict:
-                raise
-            first, reasons = first or str(bad), bad.reasons | reasons
-            if len(reasons) > MOST_BAD * len(sheet):
-                others = (
-                    f". With {len(reasons):,} of {len(sheet):,} rows bad ({_listed(reasons)}), "
-                    f"the rest would mislead; up to {MOST_BAD:.0%} are left out"
-                )
-                worst = str(bad) if 2 * len(bad.reasons) > len(reasons) else first
-                raise ValueError(worst + others * (len(reasons) > 1)) from None
-    for each in said:
-        warnings.warn(each.message, stacklevel=2)
+    said: list[warnings.WarningMessage] = []
+    first, before = "", len(notes)
+    try:
+        while True:
+            del notes[before:]
+            rest = sheet.afresh(np.flatnonzero(~np.isin(sheet.ids, list(reasons))))
+            try:
+                with warnings.catch_warnings(record=True, action="always") as said:
+                    rest.check_widths()
+                    result = read(rest)
+                break
+            except BadRows as bad:
+                # The message is that of the commonest fault.
+                first = str(bad) if len(bad.reasons) > len(reasons) else first
+                rows, reasons = bad.scope + len(reasons), bad.reasons | reasons
+                if sheet.source.strict or len(reasons) > MOST_BAD * rows:
+                    raise ValueError(first + _refusal(reasons, rows)) from None
+    finally:
+        for each in said:
+            warnings.warn(each.message, stacklevel=2)
     if not reasons:
         return result, Skipped()
-    notes.append(f"Bad rows left out: {len(reasons):,} of {len(sheet):,} ({_listed(reasons)}).")
+    notes.append(f"Bad rows left out: {len(reasons):,} ({_listed(reasons)}).")
     warnings.warn(f"{first}. Bad rows left out: {len(reasons):,}", stacklevel=2)
     return result, Skipped(_counts(reasons), _rows(sheet, reasons))
+
+
+def _refusal(reasons: dict[int, str], rows: int) -> str:
+    if len(reasons) <= MOST_BAD * rows:
+        return f". Bad rows: {len(reasons):,}; without --strict they are left out"
+    return (
+        f". With {len(reasons):,} of {rows:,} rows bad ({_listed(reasons)}), the rest would "
+        f"mislead: at most {MOST_BAD:.0%} are left out. Correct or remove them"
+    )
 
 
 def _counts(reasons: dict[int, str]) -> dict[str, int]:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -40,11 +41,12 @@ class BadRows(ValueError):
 
     Attributes:
         reasons: A few words on each, by its entry in `Sheet.ids`.
+        scope: That of the sheet in which they were found.
     """
 
-    def __init__(self, message: str, reasons: dict[int, str] | None = None) -> None:
+    def __init__(self, message: str, reasons: dict[int, str] | None = None, scope: int = 0) -> None:
         super().__init__(message)
-        self.reasons = reasons or {}
+        self.reasons, self.scope = reasons or {}, scope
 
 
 @dataclass
@@ -79,6 +81,7 @@ class Sheet:
         units: The unit or form in which each column of times has been read so far.
         lines: Each row's number in the file.
         ids: Each row's index in the table as it was read, before any were left out.
+        scope: How many rows the user has asked for, of which only a share may be bad.
     """
 
     def __init__(
@@ -91,7 +94,7 @@ class Sheet:
         body: Body,
     ) -> None:
         self.source, self.grid, self.place = source, grid, grid.place
-        self.ids = np.arange(len(body.lines))
+        self.ids, self.scope = np.arange(len(body.lines)), len(body.lines)
         self.header = tuple(header)
         self.columns = tuple(positions)
         self.sources = {name: header_at(header, at) for name, at in positions.items()}
@@ -135,13 +138,12 @@ class Sheet:
             + (f" ({self.units[name]})" if name in self.units else "")
             for name, theirs in self.sources.items()
         ]
-        if self.grid.layout:
-            return [f"The file is read as {self.grid.layout}."]
-        return [f"Columns: {', '.join(parts)}.", *self.notes]
+        layout = [f"The file is read as {self.grid.layout}."] if self.grid.layout else []
+        return [*layout, f"Columns: {', '.join(parts)}.", *self.notes]
 
     def keep(self, indices: Iterable[int]) -> "Sheet":
         """The same table with only some of its rows. Both share `sources` and `units`."""
-        chosen, part = list(indices), copy.copy(self)
+        chosen, part = np.fromiter(indices, int).tolist(), copy.copy(self)
         vars(part).pop("rows", None)
         part.lines = [self.lines[index] for index in chosen]
         cells = {name: [each[i] for i in chosen] for name, each in self._body.cells.items()}
@@ -149,9 +151,15 @@ class Sheet:
         part.ids = self.ids[chosen]
         return part
 
-    def afresh(self, indices: Iterable[int]) -> "Sheet":
-        """As `keep`, with `sources` and `units` of its own."""
+    def only(self, indices: Iterable[int]) -> "Sheet":
+        """As `keep`, where the other rows are out of `scope`."""
         part = self.keep(indices)
+        part.scope = len(part)
+        return part
+
+    def afresh(self, indices: Iterable[int]) -> "Sheet":
+        """As `only`, with `sources` and `units` of its own."""
+        part = self.only(indices)
         part.sources, part.units, part._wanted = {**self.sources}, {**self.units}, {**self._wanted}
         return part
 
@@ -161,21 +169,25 @@ class Sheet:
         if inside.all():
             return self
         notes.append(f"{(~inside).sum():,} rows outside --from and --to are left out.")
-        return self.keep(np.flatnonzero(inside))
+        return self.only(np.flatnonzero(inside))
 
-    def once(self, by_chance: float = 0.0) -> "Sheet":
+    def once(
+        self, by_chance: float = 0.0, sure: Bools | None = None, what: str = "a row"
+    ) -> "Sheet":
         """Without the rows that repeat an earlier one in every cell, and with a warning of them.
 
-        They stay if they are about as few as the number that would be alike `by_chance`.
+        If they are about as few as would be alike `by_chance`, only the `sure` ones go.
         """
-        firsts = np.unique(np.array(self._body.digests)[self.ids], return_index=True)[1]
-        again = np.setdiff1d(np.arange(len(self)), firsts)
-        if len(again) <= 1.5 * by_chance + 4 * by_chance**0.5:
-            if len(again) > len(self) / 100:
-                self.warn(again, "a row is given twice", "that may be chance, so both are counted")
-            return self
-        self.warn(again, "a row is given twice", "it is counted once")
-        return self.keep(np.sort(firsts))
+        again = np.ones(len(self), bool)
+        again[np.unique(np.array(self._body.digests)[self.ids], return_index=True)[1]] = False
+        twice = f"{what} is given twice"
+        if again.sum() <= 1.5 * by_chance + 4 * by_chance**0.5:
+            doubtful = again & ~sure if sure is not None else again
+            if doubtful.sum() > len(self) / 100:
+                self.warn(np.flatnonzero(doubtful), twice, "that may be chance, so both count")
+            again = again & ~doubtful
+        self.warn(np.flatnonzero(again), twice, "it is counted once")
+        return self.keep(np.flatnonzero(~again)) if again.any() else self
 
     def reject(
         self, faults: Mapping[str, Bools], explain: Callable[[int, str], str] | None = None
@@ -189,7 +201,7 @@ class Sheet:
             first = int(min(found))
             words = explain(first, found[first]) if explain else found[first]
             reasons = {int(self.ids[index]): why for index, why in found.items()}
-            raise BadRows(str(self.error(first, words)), reasons)
+            raise BadRows(str(self.error(first, words)), reasons, self.scope)
 
     def check_widths(self) -> None:
         """Reject the rows with a separator too many, whose later cells have moved a column on."""
@@ -257,6 +269,12 @@ class Sheet:
         if _are_tidy(cells) and not (required and "" in cells):
             return list(cells)
         return self._read(column, lambda row: row.text(column), lambda x: bool(x) or required, "")
+
+    def matching(self, column: str, pattern: str) -> Bools:
+        """The rows in whose cell a regular expression is found, in any letter case."""
+        cells, search = self._cells(column), re.compile(pattern, re.IGNORECASE).search
+        found = {cell for cell in set(cells) if search(cell[:200])}
+        return np.fromiter(map(found.__contains__, cells), bool, len(cells))
 
     def labels(self, column: str) -> list[str]:
         """As `texts`, where one that is written on its first row only holds until the next."""
@@ -352,7 +370,9 @@ class Sheet:
     def _unreadable(self, column: str, indices: Sequence[int] | Ints, first: Exception) -> BadRows:
         cells = self._cells(column)
         fault = {True: f"{column} cannot be read", False: f"{column} is empty"}
-        return BadRows(str(first), {int(self.ids[i]): fault[bool(cells[i])] for i in indices})
+        return BadRows(
+            str(first), {int(self.ids[i]): fault[bool(cells[i])] for i in indices}, self.scope
+        )
 
     def _each(self, column: str, read: Callable[["Row"], float], required: bool) -> Floats:
         def holds(cell: str) -> bool:

@@ -1,6 +1,5 @@
 """Each call's arrival, answer and end, from whichever times and lengths of time a log has."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from servicegym.common.sheets.columns import words
 from servicegym.common.sheets.timeline import Kind
 from servicegym.common.text import quoted
 from servicegym.planning.staffing import names
+from servicegym.planning.staffing.call_log import SECONDS_A_DAY
 from servicegym.planning.staffing.handle_times import warn_if_unlikely
 from servicegym.planning.staffing.starts import DAY
 
@@ -20,51 +20,56 @@ COLUMNS = (
     *(names.ARRIVAL, names.CALL_START, names.ANSWER, names.END, names.WRAP_END, names.HUNG_UP),
     *(names.DATE, names.DAY, *_LENGTHS, names.OUTCOME, names.ABANDONED),
 )
-SECONDS_A_DAY = 60 * DAY
-LOST = re.compile(
-    r"aband|^h[au]ng$|missed|lost|no.?answer|not.answered|unanswered|no.?server|voice.?mail"
-    r"|^(busy|failed|cancell?ed|drop)$"
-)
-"""An outcome, or an agent's name, that says that nobody answered."""
-
-_YES, _NO = {"y", "yes", "true", "t", "1"}, {"n", "no", "false", "f", "0"}
+ROUNDING = 2
+"""Seconds by which the clocks of a menu, a queue and a phone may disagree."""
 
 
 class CallTimes(NamedTuple):
-    """The attributes of a `CallLog`, and `terms`: how many rounded lengths were added up."""
+    """The attributes of a `CallLog`, and two more.
+
+    Attributes:
+        terms: How many rounded lengths were added up.
+        unqueued: The callers who hung up before they joined the queue.
+    """
 
     arrival: Floats
+    wall: Floats
     answer: Floats
     end: Floats
     origin: float
     kind: Kind
     has_waits: bool
     terms: int
+    unqueued: Bools
 
 
-def check_columns(sheet: Sheet) -> None:
-    """Refuse a table that does not say when calls came, or when they ended."""
-    for name, sources in {
-        "arrival": {"arrival", "start", "date"},
-        "end": {"end", "wrap_end", "duration", "length", "talk"},
-    }.items():
-        if sources.isdisjoint(sheet.columns):
-            raise _missing(sheet, name)
+def arrival_column(sheet: Sheet) -> str:
+    """Our name for the column that says when calls came."""
+    for name in "arrival", "start", "date":
+        if name in sheet.columns:
+            return name
+    raise missing(sheet, "arrival")
 
 
-def _missing(sheet: Sheet, name: str) -> ValueError:
+def arrival_times(sheet: Sheet, *, required: bool = False) -> Times:
+    day = next((name for name in ("date", "day") if name in sheet.columns), None)
+    return sheet.times(arrival_column(sheet), day, "seconds", required=required)
+
+
+def missing(sheet: Sheet, name: str) -> ValueError:
     header = ", ".join(map(quoted, sheet.header[:20]))
     return ValueError(
         f"{sheet.place}: no column {name!r}; a log of calls needs a row for each call with "
         f"its arrival, answer and end, and this has {header}. "
-        f"If one of them means {name}, pass --column {name}=NAME"
+        f"If one of them means {name}, pass --column {name}=NAME, or its number; "
+        "if it is a log of visits, pass --kind visits"
     )
 
 
 def read_call_times(sheet: Sheet, notes: list[str]) -> CallTimes:
     """The times in seconds from the first midnight. A call that nobody answered has NaN."""
     has = set(sheet.columns)
-    first = next(name for name in ("arrival", "start", "date") if name in has)
+    first = arrival_column(sheet)
     second = "answer" if "answer" in has else "start" if {"arrival", "start"} <= has else None
     sheet.forget(*{"start"} - {first, second})
     flag = second if second and _is_flag(sheet, second) else None
@@ -95,30 +100,38 @@ def read_call_times(sheet: Sheet, notes: list[str]) -> CallTimes:
     if answer is None:
         answer = end - service if end is not None and service is not None else clock.arrival
         has_waits = bool((answer > clock.arrival + 1).any())
+    has_ends = end is not None or service is not None
     if end is None:
-        assert service is not None
-        end = np.where(lost, np.nan, answer + service)
+        end = np.where(lost, np.nan, answer + (np.nan if service is None else service))
     if second and not flag and wait is None:
         # The time of an answer outranks an outcome, such as a lost sale, unless no time followed.
-        said &= ~(end > answer)
+        said &= ~(end > answer) | sheet.matching("agent", names.cells("lost"))
     lost |= said | np.isnan(answer)
-    if second is None or flag or wait is not None:
+    if has_ends and (second is None or flag or wait is not None):
         lost |= np.isnan(end)
         # A length of 0 marks a hang-up only in a log that has no other way to.
         lost = lost if lost.any() else np.abs(end - answer) < 1e-6
     answer = np.where(lost, np.nan, answer)
-    end = _hang_ups(sheet, clock, end, lost, wait)
+    end, unqueued = _hang_ups(sheet, clock, end, lost, wait)
     end = np.where(lost, end, end + _after_call_work(sheet, end - answer, notes))
 
     lengths = [each.name for each in _LENGTHS if each.name in sheet.units]
     sheet.forget(*(each.name for each in _LENGTHS if each.name in has and each.name not in lengths))
-    if not lost.all():
+    if (end > answer).any():
         source = next((name for name in lengths if name != "wait"), "end")
         if source in sheet.units and (mean := np.nanmean(end - answer)) > 0:
             warn_if_unlikely(sheet, source, mean / 3600)
     terms = len(lengths) + (wait is not None and "wait" not in lengths)
     return CallTimes(
-        clock.arrival, answer.round(3), end.round(3), clock.origin, clock.kind, has_waits, terms
+        clock.arrival,
+        clock.wall,
+        answer.round(3),
+        end.round(3),
+        clock.origin,
+        clock.kind,
+        has_waits,
+        terms,
+        unqueued,
     )
 
 
@@ -185,21 +198,33 @@ def _covers(sheet: Sheet, served: Floats, wrap: Floats) -> bool:
 
 def _hang_ups(
     sheet: Sheet, clock: "_Clock", end: Floats, lost: Bools, wait: Floats | None
-) -> Floats:
-    """The ends, with the time of each hang-up that has none."""
+) -> tuple[Floats, Bools]:
+    """The ends, with the time of each hang-up that has none; and those who never queued."""
     if "hung_up" in sheet.columns and (lost & np.isnan(end)).any():
         hung_up: Floats
         if clock.is_length("hung_up"):
             hung_up = clock.arrival + _length(sheet, "hung_up")
         else:
             hung_up = clock.seconds("hung_up")
-        end = np.where(lost & np.isnan(end), hung_up, end)
+        end = np.where(lost & ~np.isnan(hung_up), hung_up, end)
     else:
         sheet.forget("hung_up")
-    if (wait is not None or "wait" in sheet.columns) and (lost & np.isnan(end)).any():
-        waited = _length(sheet, "wait") if wait is None else wait
-        end = np.where(lost & np.isnan(end), clock.arrival + waited, end)
-    return end
+    if wait is None and "wait" in sheet.columns and lost.any():
+        wait = _length(sheet, "wait")
+    unqueued = lost & sheet.matching("outcome", names.cells("menu"))
+    after_menu = names.MENU_EXIT.rank(sheet.sources.get("arrival", "")) is not None
+    queued = end - clock.arrival if wait is None and after_menu else wait
+    # Some logs have a wait of 0 for every hang-up, since it is the wait for an answer.
+    if queued is not None and (queued[lost] > 0).any():
+        none = lost & ~(queued > 0) & ~(("hung_up" in sheet.sources) & (end > clock.arrival))
+        # A few hang up within a second, but no more than in the next ones.
+        if none.sum() <= 5 + 3 * (lost & (queued > 0) & (queued <= ROUNDING)).sum():
+            timed = bool((end[lost] > clock.arrival[lost]).any())
+            none &= timed & ~(np.abs(end - clock.arrival) <= ROUNDING)
+        unqueued |= none
+    if wait is not None:
+        end = np.where(lost & np.isnan(end), clock.arrival + wait, end)
+    return end, unqueued
 
 
 def _length(sheet: Sheet, column: str) -> Floats:
@@ -208,31 +233,28 @@ def _length(sheet: Sheet, column: str) -> Floats:
 
 def _without_words(sheet: Sheet, column: str) -> Sheet:
     """With blanks where a word such as "Abandoned" stands in place of the time of an answer."""
-    cells = sheet.texts(column)
-    said = {cell for cell in cells if cell[:1].isalpha()}
-    said = {cell for cell in said if LOST.search(cell.lower())}
-    return sheet.with_texts(**{column: ["" if x in said else x for x in cells]}) if said else sheet
+    said = sheet.matching(column, names.cells("lost"))
+    if not said.any():
+        return sheet
+    cells = zip(sheet.texts(column), said, strict=True)
+    return sheet.with_texts(**{column: ["" if is_word else cell for cell, is_word in cells]})
 
 
 def _is_flag(sheet: Sheet, column: str) -> bool:
     """Whether the column says yes or no, and not when."""
-    cells = {cell.lower() for cell in sheet.keep(range(min(len(sheet), 1000))).texts(column)}
-    return bool(cells - {""}) and cells <= _YES | _NO | {""}
+    top = sheet.keep(range(min(len(sheet), 1000)))
+    flags = top.matching(column, f"{names.cells('yes')}|{names.cells('no')}")
+    return bool(flags.any() and (flags | top.matching(column, "^$")).all())
 
 
 def _said_to_be_lost(sheet: Sheet, flag: str | None) -> tuple[Bools, Bools]:
-    """The calls that a column of yes and no marks as unanswered, and those that an outcome does."""
-
-    def marked(column: str, values: set[str]) -> Bools:
-        if column not in sheet.columns:
-            return np.zeros(len(sheet), bool)
-        return np.array([cell.lower() in values for cell in sheet.texts(column)])
-
-    outcomes = {cell.lower() for cell in set(sheet.texts("outcome"))}
-    return (
-        marked("abandoned", _YES) | marked(flag or "", _NO),
-        marked("outcome", set(filter(LOST.search, outcomes))),
-    )
+    """The calls that are surely marked as unanswered, and those that an outcome marks so."""
+    lost = sheet.matching("abandoned", names.cells("yes"))
+    lost |= sheet.matching(flag or "", names.cells("no"))
+    if "agent" in sheet.columns:  # Asterisk's queue answers a call itself, to play music.
+        in_queue = sheet.matching("application", names.cells("queue_application"))
+        lost |= in_queue & sheet.matching("agent", "^$")
+    return lost, sheet.matching("outcome", f"{names.cells('lost')}|{names.cells('menu')}")
 
 
 class _Clock:
@@ -240,18 +262,17 @@ class _Clock:
 
     def __init__(self, sheet: Sheet, column: str) -> None:
         self._sheet, self._column = sheet, column
-        times = self._read(column, required=True)
+        self._form = self._read(column).kind
+        times = arrival_times(sheet, required=True)
         day = next((name for name in ("date", "day") if name in sheet.columns), None)
-        self._form = times.kind
         if column == "date" and not (times.minutes % DAY).any():
-            raise _missing(sheet, "arrival")
-        if day and times.kind == "clock":
-            times = sheet.times(column, day, bare="seconds")
+            raise missing(sheet, "arrival")
         sheet.forget(*{"date", "day"} - {column, day if self._form == "clock" else None})
         self.kind: Kind = "numbered" if times.kind == "minutes" else times.kind
         self._first = float(times.minutes.min() // DAY * DAY)
         self.origin = DAY if times.kind == "minutes" else self._first
         self.arrival: Floats = (60 * (times.minutes - self._first)).round(3)
+        self.wall: Floats = (60 * (times.wall - self._first)).round(3)
 
     def seconds(self, column: str) -> Floats:
         times = self._read(column)
@@ -262,8 +283,10 @@ class _Clock:
             later = (60 * times.minutes - self.arrival + SECONDS_A_DAY / 2) % SECONDS_A_DAY
             seconds = self.arrival + later - SECONDS_A_DAY / 2
             # Some systems write 0:00:00 for what never happened.
-            never = (times.minutes == 0) & (np.abs(seconds - self.arrival) > 3600)
-            return np.where(never, np.nan, seconds).round(3)
+            zeros, after = times.minutes == 0, seconds - self.arrival
+            if (zeros & ((after < -ROUNDING) | (after > 3600))).any():
+                seconds[zeros] = np.nan
+            return seconds.round(3)
         if times.kind != self._form and times.kind != self.kind:
             raise self._sheet.error(
                 int(np.isnan(times.minutes).argmin()),
@@ -290,5 +313,5 @@ class _Clock:
         first = self._sheet.times(self._column, bare="seconds").utc_offset
         return first - self._sheet.times(column, bare="seconds").utc_offset
 
-    def _read(self, column: str, *, required: bool = False) -> Times:
-        return self._sheet.times(column, bare="seconds", required=required)
+    def _read(self, column: str) -> Times:
+        return self._sheet.times(column, bare="seconds")

@@ -16,18 +16,33 @@ from servicegym.common.errors import NotConvergedError
 from servicegym.common.files import output_folder, write_bytes, write_csv
 from servicegym.common.parameters import NonNegative, Parameters, Positive
 from servicegym.common.progress import working
-from servicegym.common.sheets.moments import clock_label
-from servicegym.common.toml import VERSION as TOML_VERSION
-from servicegym.planning.staffing import forecast_table, names, replay
-from servicegym.planning.staffing.calls import CallLog, read_calls
-from servicegym.planning.staffing.duty import Duty, find_duty, ring_time
+from servicegym.common.sheets import SKIPPED, Skipped, TablePath
+from servicegym.common.verdict import FITTED_VERSION, Verdict
+from servicegym.planning.staffing import names
+from servicegym.planning.staffing.call_log import CallLog
+from servicegym.planning.staffing.calls import read_calls
+from servicegym.planning.staffing.check import check
+from servicegym.planning.staffing.counts import (
+    FEWEST_CALLS,
+    by_interval,
+    handle_times_by_hour,
+    seconds_text,
+    whole_minutes,
+)
+from servicegym.planning.staffing.duty import (
+    LONGEST_BREAK,
+    Duty,
+    find_duty,
+    ring_time,
+    time_between_calls,
+)
 from servicegym.planning.staffing.likelihood import NORMAL, OVERWORKED, RUSHED
-from servicegym.planning.staffing.speeds import NAMES, Z_95, History, Speeds
-from servicegym.planning.staffing.starts import DAY, SHORTEST_CLOSURE
+from servicegym.planning.staffing.replay import PoolModel, first_left_out
+from servicegym.planning.staffing.speeds import Z_95, History, Speeds
 
-FORECAST, CONFIG = FILES = "forecast.csv", "centre.toml"
+FORECAST, CONFIG = "forecast.csv", "centre.toml"
+FILES = FORECAST, CONFIG, SKIPPED
 
-FEWEST_CALLS = 200
 FEWEST_BUSY_DEPARTURES = 30
 
 
@@ -38,7 +53,7 @@ class CallFit:
     Attributes:
         calls: How many the log has.
         abandonment: The share of them that were not answered.
-        aht: The mean handle time.
+        aht: The mean handle time; None if the log has no ends.
         patience: The mean time for which a caller would wait; None if the log cannot show it.
         rates: The overwork model's rates, as multiples of 1/`aht`; None if it cannot show them.
         intervals: The 95% confidence interval of `aht`, of `patience` and of each rate.
@@ -46,12 +61,18 @@ class CallFit:
         constant_speed: Whether the log shows no effect of load or overwork on speed.
         verdict: That finding, in a sentence or two.
         validation: The waits on the last days, as `recorded`, and as predicted from the earlier
-            days by the `fitted` rates and by `constant_speed`; None if the log is too short.
+            days by the `fitted` model, at `constant_speed`, and with `no_time_between` calls; the
+            same for `all_days`, and the service level `by_hour`. None if there was no check.
         forecast: A row for each interval, with its `start`, `calls` and `aht_seconds`.
         head_count: Where the head count came from.
         columns: The header of each column that was read.
         units: The unit in which some of them were read.
         notes: What was assumed in reading the log.
+        between_calls: The mean time for which a server is unavailable after each call.
+        trusted: Whether the model reproduces the recorded waits; None if the log cannot tell.
+        trust: That verdict and its grounds, in plain words.
+        skipped: How many bad rows were left out.
+        bad_rows: Those `rows`, and their `counts` by reason.
 
     Examples:
         >>> log = "arrival,answer,end\\n9:00,9:00,9:04\\n9:01,,9:02\\n9:03,9:04,9:06\\n"
@@ -65,7 +86,7 @@ class CallFit:
 
     calls: int
     abandonment: float
-    aht: float
+    aht: float | None
     patience: float | None
     rates: dict[str, float] | None
     intervals: dict[str, tuple[float, float]]
@@ -78,28 +99,44 @@ class CallFit:
     columns: dict[str, str]
     units: dict[str, str]
     notes: list[str]
+    between_calls: float
+    trusted: bool | None
+    trust: str
+    skipped: int
+    bad_rows: Skipped = field(repr=False)
 
     def settings(self) -> dict[str, Any]:
-        """Arguments for `staff`. They have the rates only if the log shows that speed varies."""
+        """Arguments for `staff`, whose `aht` includes the time between calls.
+
+        They have the rates only if the log shows that speed varies.
+        """
         rates = {} if self.constant_speed else self.rates or {}
-        return {"aht": self.aht, "patience": self.patience, **rates}
+        aht = {"aht": self.aht + self.between_calls} if self.aht else {}
+        return {**aht, "patience": self.patience, **rates}
 
     def summary(self) -> dict[str, Any]:
-        """Everything but the forecast's rows, under its JSON keys."""
-        return {name: value for name, value in vars(self).items() if name != "forecast"}
+        """Everything but the rows of the forecast and the bad ones, under its JSON keys."""
+        figures = {k: v for k, v in vars(self).items() if k not in ("forecast", "bad_rows")}
+        return figures | self.bad_rows.summary()
 
     def write(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
-        """Write the forecast and the config for `servicegym staff`, and return their paths."""
-        folder = output_folder(folder, "fit", FILES, overwrite=overwrite, shared=True)
-        version = {names.FORMAT.name: forecast_table.VERSION}
-        write_csv(folder / FORECAST, [row | version for row in self.forecast])
-        write_bytes(folder / CONFIG, self._config().encode())
-        return [folder / name for name in FILES]
+        """Write the forecast and the config for `servicegym staff`, and any bad rows.
 
-    def _config(self) -> str:
-        lines = [f"# Measured from {self.calls:,} calls.", f"version = {TOML_VERSION}"]
-        for name, hours in ("aht", self.aht), ("patience", self.patience):
-            lines += [f'{name} = "{_seconds(hours)}s"'] if hours else []
+        Returns:
+            Their paths.
+        """
+        folder = output_folder(folder, "fit", FILES, overwrite=overwrite, shared=True)
+        verdict = Verdict(self.trusted, self.trust)
+        first, *rest = (row | {names.FORMAT.name: FITTED_VERSION} for row in self.forecast)
+        write_csv(folder / FORECAST, [first | verdict.cells(), *rest])
+        write_bytes(folder / CONFIG, self._config(verdict).encode())
+        return [folder / FORECAST, folder / CONFIG, *self.bad_rows.write(folder)]
+
+    def _config(self, verdict: Verdict) -> str:
+        lines = [f"# Measured from {self.calls:,} calls.", *verdict.toml()]
+        for name in "aht", "between_calls", "patience":
+            if hours := getattr(self, name):
+                lines.append(f'{name} = "{seconds_text(3600 * hours)}s"')
         if self.rates:
             off = "# " if self.constant_speed else ""
             why = " The log does not tell them from 1, so they are not used." if off else ""
@@ -116,7 +153,7 @@ class _Request(Parameters):
 
 
 def fit_calls(
-    path: str | Path,
+    path: TablePath,
     *,
     servers: int | str | Path | None = None,
     columns: Mapping[str, str] | None = None,
@@ -127,9 +164,7 @@ def fit_calls(
 ) -> CallFit:
     """Fit a pool to a log of calls. `servicegym.fit` describes the arguments."""
     ask = _Request(interval=interval, within=within)
-    minutes = round(60 * ask.interval, 6)
-    if minutes % 1 or not minutes or DAY % minutes:
-        raise ValueError(f"interval: {minutes:g} minutes must be whole, and divide a day evenly")
+    minutes = whole_minutes(ask.interval)
     generator = np.random.default_rng(whole_number("seed", seed, 0))
     of_log = dict(columns or {})
     of_table: dict[str, str] = {}
@@ -137,25 +172,34 @@ def fit_calls(
         of_table = {name: of_log.pop(name) for name in ("servers", "start") if name in of_log}
     notes: list[str] = []
     with working("fitting", total=4, unit="steps") as task:
-        log, sheet = read_calls(path, of_log, queues, notes)
+        log, sheet, skipped = read_calls(path, of_log, queues, notes)
         if servers is not None:
             sheet.forget("servers")
         read, notes = (sheet.sources, sheet.units), [*sheet.report(), *notes]
         del sheet  # Its cells take most of the memory.
         task.done = 1
-        duty = find_duty(log, servers, of_table)
+        duty = find_duty(log, servers, of_table) if log.has_ends else None
         patience, intervals = _patience(log, notes)
-        aht, intervals["aht"] = _handle_time(log, notes)
-        speeds, fatigue, varies, verdict = _speeds(log, duty, generator)
-        task.done = 3
-        validation = _validate(log, duty, 3600 * ask.within, generator) if speeds and duty else None
-    # Rates that vary already explain why calls are longer at the peak.
-    by_hour = np.full(24, aht) if varies else _handle_times_by_hour(log, notes)
+        aht = _handle_time(log, intervals, notes)
+        lack = _lack(log, duty)
+        if not log.has_waits and log.answered.all():
+            notes.append("This is read as a log of calls. If it is of visits, pass --kind visits.")
+        between, validation = 0.0, None
+        speeds, fatigue, varies = None, None, False
+        verdict = f"The log cannot show whether there is fatigue: {lack}."
+        trust = Verdict.because(None, f"Its waits cannot be checked against the log: {lack}.")
+        if duty and aht and not lack:
+            between = _between_calls(log, duty, aht, notes)
+            speeds, fatigue, varies, verdict = _speeds(log, duty.ready or duty, generator)
+            task.done = 3
+            rates = speeds.rates if speeds and varies else None
+            validation, trust = _validate(log, duty, rates, 3600 * ask.within, generator)
+    by_hour = _by_hour(log, varies, notes)
     intervals = {name: (low / 3600, high / 3600) for name, (low, high) in intervals.items()}
     return CallFit(
         calls=len(log),
         abandonment=float(1 - log.answered.mean()),
-        aht=aht / 3600,
+        aht=aht and aht / 3600,
         patience=patience and patience / 3600,
         rates=speeds.rates if speeds else None,
         intervals=intervals | (speeds.intervals if speeds else {}),
@@ -163,16 +207,29 @@ def fit_calls(
         constant_speed=not varies,
         verdict=verdict,
         validation=validation,
-        forecast=_forecast(log, int(minutes), by_hour),
+        forecast=list(by_interval(log, minutes, by_hour).values()),
         head_count=duty.source if duty else None,
         columns=read[0],
         units=read[1],
         notes=notes,
+        between_calls=between / 3600,
+        trusted=trust.trusted,
+        trust=trust.trust,
+        skipped=len(skipped),
+        bad_rows=skipped,
     )
 
 
-def _handle_time(log: CallLog, notes: list[str]) -> tuple[float, tuple[float, float]]:
-    """The mean and its interval, by batch means, since calls in a row are alike."""
+def _handle_time(
+    log: CallLog, intervals: dict[str, tuple[float, float]], notes: list[str]
+) -> float | None:
+    """The mean. Its interval is by batch means, since calls in a row are alike."""
+    if not log.has_ends:
+        notes.append(
+            "The log does not say when calls ended, so they are only counted. If it does, name "
+            "the column with --column end=NAME or --column duration=NAME."
+        )
+        return None
     durations = (log.end - log.answer)[log.answered]
     mean = float(durations.mean())
     if len(durations) >= FEWEST_CALLS and (spread := durations.std() / mean) > 1.3:
@@ -181,29 +238,11 @@ def _handle_time(log: CallLog, notes: list[str]) -> tuple[float, tuple[float, fl
             "it for 1, so real waits may be longer than it predicts."
         )
     means = [each.mean() for each in np.array_split(durations, min(len(durations), 30))]
-    if len(means) < 2:
-        return mean, (0.0, math.inf)
-    half = float(special.stdtrit(len(means) - 1, 0.975) * np.std(means, ddof=1) / len(means) ** 0.5)
-    return mean, (max(mean - half, 0.0), mean + half)
-
-
-def _handle_times_by_hour(log: CallLog, notes: list[str]) -> Floats:
-    """The mean for each hour of the day if they differ beyond doubt, and else the log's mean."""
-    calls = log.part(log.answered)
-    durations, hours = calls.end - calls.answer, (calls.arrival // 3600 % 24).astype(int)
-    counts = np.bincount(hours, minlength=24)
-    excess = np.bincount(hours, durations - durations.mean(), 24) / np.maximum(counts, 1)
-    excess[counts < FEWEST_CALLS] = 0
-    statistic = counts @ excess**2 / max(durations.var(), 1e-9)
-    chance = special.chdtrc(max(np.count_nonzero(excess) - 1, 1), statistic)
-    if chance > 1e-5 or np.ptp(excess) < 0.1 * durations.mean():
-        return np.full(24, durations.mean())
-    means: Floats = durations.mean() + excess
-    notes.append(
-        f"The handle time changes with the hour of the day, from {means.min():,.0f} to "
-        f"{means.max():,.0f} s, so the forecast has each hour's own."
-    )
-    return means
+    half = math.inf
+    if len(means) > 1:
+        half = special.stdtrit(len(means) - 1, 0.975) * np.std(means, ddof=1) / len(means) ** 0.5
+    intervals["aht"] = max(mean - float(half), 0.0), mean + float(half)
+    return mean
 
 
 def _patience(
@@ -228,34 +267,52 @@ def _patience(
     return None, {}
 
 
-def _speeds(
-    log: CallLog, duty: Duty | None, generator: np.random.Generator
-) -> tuple[Speeds | None, bool | None, bool, str]:
-    """The rates, whether they show fatigue, whether they vary at all, and that in words."""
+def _lack(log: CallLog, duty: Duty | None) -> str | None:
+    """Why the log says nothing of speeds and waits, if so."""
+    if not log.has_ends:
+        return "it does not say when calls ended"
     if not log.has_waits:
-        lack = "it does not tell a call's arrival from its answer"
-    elif duty is None:
-        lack = (
+        return "it does not tell a call's arrival from its answer"
+    if duty is None:
+        return (
             "the head count is unknown. Pass --servers, or name a column with --column agent=NAME"
         )
-    elif log.answered.sum() < FEWEST_CALLS:
-        lack = f"it has fewer than {FEWEST_CALLS} answered calls"
-    elif np.nanstd(log.end - log.answer) < 0.02 * np.nanmean(log.end - log.answer):
-        return None, False, False, "The log shows no fatigue: every call takes the same time."
-    else:
+    if log.answered.sum() < FEWEST_CALLS:
+        return f"it has fewer than {FEWEST_CALLS} answered calls"
+    return None
+
+
+def _between_calls(log: CallLog, duty: Duty, aht: float, notes: list[str]) -> float:
+    if seconds := time_between_calls(log, duty):
+        notes.append(
+            f"While callers waited, the servers on duty spent {seconds / (aht + seconds):.0%} of "
+            f"their time off calls. That is {seconds:,.0f} s for each call, in after-call work, "
+            "short breaks or other tasks, and `staff` adds it to the handle time. Breaks of over "
+            f"{LONGEST_BREAK // 60} minutes are not in it: allow for them with --shrinkage."
+        )
+    elif duty.ready is None:
         _warn_of_idling(log, duty)
-        history = History(log, duty, generator)
-        if history.aht < 10 * log.resolution:
-            lack = "its times are too coarse for calls so short"
-        elif history.busy_departures < FEWEST_BUSY_DEPARTURES:
-            lack = "the servers were next to never all busy"
-        else:
-            try:
-                speeds = history.speeds()
-                adjusted = history.adjusted_speeds() if speeds.vary else speeds
-                return speeds, *_findings(speeds, adjusted)
-            except NotConvergedError as error:  # The forecast and the handle time still stand.
-                lack = str(error)
+    return seconds
+
+
+def _speeds(
+    log: CallLog, duty: Duty, generator: np.random.Generator
+) -> tuple[Speeds | None, bool | None, bool, str]:
+    """The rates, whether they show fatigue, whether they vary at all, and that in words."""
+    if np.nanstd(log.end - log.answer) < 0.02 * np.nanmean(log.end - log.answer):
+        return None, False, False, "The log shows no fatigue: every call takes the same time."
+    history = History(log, duty, generator)
+    if history.aht < 10 * log.resolution:
+        lack = "its times are too coarse for calls so short"
+    elif history.busy_departures < FEWEST_BUSY_DEPARTURES:
+        lack = "the servers were next to never all busy"
+    else:
+        try:
+            speeds = history.speeds()
+            adjusted = history.adjusted_speeds() if speeds.vary else speeds
+            return speeds, *_findings(speeds, adjusted)
+        except NotConvergedError as error:  # The forecast and the handle time still stand.
+            lack = str(error)
     return None, None, False, f"The log cannot show whether there is fatigue: {lack}."
 
 
@@ -298,41 +355,34 @@ def _warn_of_idling(log: CallLog, duty: Duty) -> None:
         )
 
 
+def _by_hour(log: CallLog, speed_varies: bool, notes: list[str]) -> Floats | None:
+    """The handle times. Rates that vary already explain why calls are longer at the peak."""
+    if speed_varies:
+        return np.full(24, np.nanmean(log.end - log.answer))
+    return handle_times_by_hour(log, notes)
+
+
 def _validate(
-    log: CallLog, duty: Duty, within: float, generator: np.random.Generator
-) -> dict[str, Any] | None:
-    first = replay.first_left_out(log)
+    log: CallLog,
+    duty: Duty,
+    rates: dict[str, float] | None,
+    within: float,
+    generator: np.random.Generator,
+) -> tuple[dict[str, Any] | None, Verdict]:
+    """Fit the same kind of model without the last days, and check both."""
+
+    def model(calls: CallLog, rates: dict[str, float] | None) -> PoolModel:
+        by_hour = _by_hour(calls, bool(rates), [])
+        assert by_hour is not None
+        between, patience = time_between_calls(calls, duty), _patience(calls, [])[0]
+        return PoolModel(tuple(by_hour), between, patience, rates)
+
+    first = first_left_out(log)
     earlier = log.part(slice(first))
     if earlier.answered.sum() < FEWEST_CALLS or np.isnan(log.waits[first:]).all():
-        return None
-    history = History(earlier, duty, generator)
+        return None, Verdict.because(None, "The log is too short to leave some out for a check.")
     try:
-        models = {"fitted": history.speeds().rates, "constant_speed": dict.fromkeys(NAMES, 1.0)}
-    except NotConvergedError:
-        return None
-    patience = _patience(earlier, [])[0]
-    return replay.compare(log, first, duty, history.aht, patience, models, within, generator)
-
-
-def _forecast(log: CallLog, minutes: int, by_hour: Floats) -> list[dict[str, Any]]:
-    """The calls in each interval. Spells without any are left out if they are long enough."""
-    used, counts = np.unique(log.arrival // (60 * minutes), return_counts=True)
-    calls = dict(zip(used.astype(int).tolist(), counts.tolist(), strict=True))
-    slots = list(calls)
-    # One row alone could not show how long an interval is.
-    for slot, following in zip(slots, [*slots[1:], slots[-1] + 1 + (len(slots) == 1)], strict=True):
-        if (following - slot) * minutes < SHORTEST_CLOSURE or len(slots) == 1:
-            calls |= dict.fromkeys(range(slot + 1, following), 0)
-    rows = []
-    for slot in sorted(calls):
-        day, clock = divmod(int(log.origin) + slot * minutes, DAY)
-        start: dict[str, Any] = {"start": log.label(60 * slot * minutes)}
-        if log.kind == "numbered":
-            start = {"day": day, "start": clock_label(clock)}
-        aht = float(_seconds(by_hour[clock // 60] / 3600))
-        rows.append(start | {"calls": calls[slot], "aht_seconds": aht})
-    return rows
-
-
-def _seconds(hours: float) -> str:
-    return np.format_float_positional(3600 * hours, 6, fractional=False, trim="-")
+        former = rates and History(earlier, duty.ready or duty, generator).speeds().rates
+    except NotConvergedError as error:
+        return None, Verdict.because(None, f"Without the last days, {error}.")
+    return check(log, first, duty, model(earlier, former), model(log, rates), within, generator)

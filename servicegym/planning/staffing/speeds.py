@@ -14,7 +14,7 @@ from scipy import optimize
 from servicegym.common.arrays import Floats
 from servicegym.common.errors import NotConvergedError
 from servicegym.common.progress import working
-from servicegym.planning.staffing.calls import SECONDS_A_DAY, CallLog
+from servicegym.planning.staffing.call_log import SECONDS_A_DAY, CallLog
 from servicegym.planning.staffing.duty import Duty
 from servicegym.planning.staffing.likelihood import (
     NORMAL,

@@ -1,0 +1,140 @@
+"""Whether a fitted pool reproduces the waits in its log."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from servicegym.common.arrays import Floats
+from servicegym.common.verdict import Verdict
+from servicegym.planning.staffing.call_log import SECONDS_A_DAY, CallLog
+from servicegym.planning.staffing.duty import Duty, ring_time
+from servicegym.planning.staffing.replay import Outcome, PoolModel, Replay
+
+LEVEL, HANG_UPS = 0.05, 0.03
+"""By how much the shares answered in time, and of hang-ups, may be missed."""
+POINTS = f"{100 * LEVEL:g} points"
+WAIT, LEAST_WAIT = 1 / 3, 10 / 3600
+"""And the mean wait: by this share of it, or these hours."""
+CHANCE = 3.0
+"""Standard deviations of the replays, past which a miss is not put down to chance."""
+FEWEST_WAITS = 30
+INTERVAL = 1800
+
+
+class _Miss(NamedTuple):
+    """A prediction against the record. `noise` is what chance alone would make of the gap."""
+
+    gap: float
+    allowed: float
+    noise: float
+    words: str
+
+    @property
+    def refutes(self) -> bool:
+        return self.gap > max(self.allowed, CHANCE * self.noise)
+
+
+def check(
+    log: CallLog,
+    first: int,
+    duty: Duty,
+    earlier: PoolModel,
+    fitted: PoolModel,
+    within: float,
+    generator: np.random.Generator,
+) -> tuple[dict[str, Any], Verdict]:
+    """The figures of `CallFit.validation`, and the verdict. Times go in as seconds.
+
+    The model of the `earlier` calls meets those from `first` on. A day's luck moves that result
+    by some points, so the `fitted` model also meets all the days.
+    """
+    last, whole = Replay(log, first, duty, within), Replay(log, 0, duty, within)
+    models = {
+        "fitted": earlier,
+        "constant_speed": earlier._replace(rates=None),
+        "no_time_between": earlier._replace(between_calls=0.0),
+    }
+    outcomes = {"fitted": (predicted := last.under(earlier, generator))}
+    for name, model in list(models.items())[1:]:
+        outcomes[name] = predicted if model == earlier else last.under(model, generator)
+    overall = whole.under(fitted, generator, INTERVAL)
+    validation: dict[str, Any] = {
+        "from": log.label(log.arrival[first]),
+        "days": len(np.unique(log.arrival[first:] // SECONDS_A_DAY)),
+        "calls": len(log) - first,
+        "within": within / 3600,
+        "recorded": last.recorded.means(),
+    }
+    for name, outcome in outcomes.items():
+        error = np.abs(outcome.waited.mean(axis=0) - last.recorded.waited[0]).sum()
+        validation[name] = outcome.means() | {"hourly_error": float(error)}
+    validation["all_days"] = {"recorded": whole.recorded.means(), "fitted": overall.means()}
+    validation["by_hour"] = [
+        {
+            "hour": int(hour),
+            "calls": round(whole.shares[hour] * len(log)),
+            "recorded": float(whole.recorded.in_time[0, hour] / whole.shares[hour]),
+            "fitted": float(overall.in_time[:, hour].mean() / whole.shares[hour]),
+        }
+        for hour in np.flatnonzero(whole.shares)
+    ]
+    # The earlier days' own luck is in the model that they gave.
+    widening = math.sqrt(len(log) / first)
+    on_last = [*_misses("On the days left out", last.recorded, predicted, within, widening)]
+    on_all = [*_misses("Over all days", whole.recorded, overall, within, 1.0)]
+    on_all.append(_by_hour(whole.recorded.in_time[0], overall.in_time))
+    return validation, _verdict(on_last, on_all, int((log.waits > ring_time(log)).sum()))
+
+
+def _misses(
+    days: str, recorded: Outcome, model: Outcome, within: float, widening: float
+) -> Iterator[_Miss]:
+    """That of the service level comes first."""
+    true, said = recorded.figures[0], model.figures.mean(axis=0)
+    gaps, noise = np.abs(said - true), widening * model.figures.std(axis=0, ddof=1)
+    for at, allowed, claim, figure in (
+        (1, LEVEL, f"{said[1]:.1%} answered within {within:g} s", f"{true[1]:.1%}"),
+        (2, HANG_UPS, f"{said[2]:.1%} to hang up", f"{true[2]:.1%}"),
+        (
+            0,
+            max(WAIT * max(said[0], true[0]), LEAST_WAIT),
+            f"a mean wait of {3600 * said[0]:,.0f} s",
+            f"{3600 * true[0]:,.0f} s",
+        ),
+    ):
+        words = f"{days} it predicts {claim}, for a recorded {figure}."
+        yield _Miss(gaps[at], allowed, noise[at], words)
+
+
+def _by_hour(recorded: Floats, runs: Floats) -> _Miss:
+    """Misses at different hours of the day may cancel in the total, but not in a roster."""
+    means = runs.mean(axis=0)
+    by_chance = np.abs(runs - means).sum(axis=1) * math.sqrt((len(runs) + 1) / (len(runs) - 1))
+    miss = float(np.abs(recorded - means).sum())
+    words = (
+        f"By the hour of the day it misses the share answered in time by {100 * miss:.1f} points "
+        f"on average, where chance explains {100 * by_chance.mean():.1f}."
+    )
+    return _Miss(miss - by_chance.mean(), LEVEL, by_chance.std(ddof=1), words)
+
+
+def _verdict(on_last: list[_Miss], on_all: list[_Miss], waited: int) -> Verdict:
+    last, overall = on_last[0], on_all[0]
+    levels = f"{last.words} {overall.words}"
+    if refuting := [miss.words for miss in (*on_last, *on_all) if miss.refutes]:
+        refuting = [*refuting[:3], "That is too far off to plan on, and more than chance."]
+        if not last.refutes:
+            near = "is within" if last.gap <= LEVEL else "misses by over"
+            refuting.append(f"{last.words.removesuffix('.')}, which {near} {POINTS}.")
+        return Verdict.because(False, " ".join(refuting))
+    if waited < FEWEST_WAITS:
+        return Verdict.because(None, "Hardly anybody waited, so the log does not put it to a test.")
+    if last.gap > LEVEL:
+        doubt = f"The first is a miss of over {POINTS}, but may be chance"
+    elif overall.noise > LEVEL / 2 or overall.gap + overall.noise > LEVEL:
+        doubt = f"Chance moves the second by {100 * overall.noise:.1f} points or so"
+    else:
+        return Verdict.because(True, f"{levels} Both are within {POINTS}.")
+    return Verdict.because(None, f"{levels} {doubt}; a longer log would tell.")
