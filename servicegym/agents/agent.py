@@ -49,6 +49,8 @@ def learned_model(record: AgentRecord, arrays: Arrays) -> TrainedModel:
 class Agent(BatchPolicy):
     """A policy from `train` or `load`. `agent(observation)` is its greedy action.
 
+    One that was trained within limits draws its action, as it must to meet them.
+
     Attributes:
         algo: The algorithm that trained it.
         steps: How many steps of the env it learnt from.
@@ -78,9 +80,12 @@ class Agent(BatchPolicy):
         tried = self.settings.get("learners", ()), np.ravel(arrays.get("trials", ())).tolist()
         self.trials: dict[str, float] = dict(zip(*tried, strict=False))
         algorithm = ALGORITHMS[record.algo]
+        if record.env.at_most or record.env.at_least:  # a table, whichever algorithm learnt it
+            algorithm = ALGORITHMS["model_based"]
         build = load_for(f"an agent trained by {record.algo}", algorithm.model)
         self._model: TrainedModel = build(record, arrays)
         self._policy = self._model.policy(stochastic=False)
+        self.stochastic = self._policy.stochastic
         self._needs_masks = getattr(self._model, "needs_masks", algorithm.needs_masks)
         self._shape = self._model.shape
         self._transfer: Transfer | None = None

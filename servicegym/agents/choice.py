@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from servicegym.agents.algorithms import ALGORITHMS
-from servicegym.agents.settings import LearnerSettings
+from servicegym.agents.settings import ROUNDS_WITHIN_LIMITS, LearnerSettings
 from servicegym.agents.simulator import simulator_for
 from servicegym.agents.task import Task
 from servicegym.common.checks import whole_number
@@ -41,6 +41,8 @@ def choose(
     algorithm and settings.
     """
     asked = _asked(steps, settings)
+    if task.limits:
+        return _within_limits(task, algo, asked)
     name = _default(task, asked) if algo is None else _named(task, algo)
     first = name if algo else first_algorithm(_defaults_file(task.env), _suited(task))
     if ALGORITHMS[name].unsuited(task):
@@ -68,6 +70,19 @@ def choose(
             stacklevel=4,
         )
     return first, earlier
+
+
+def _within_limits(
+    task: Task, algo: str | None, asked: Mapping[str, Any]
+) -> tuple[str, LearnerSettings]:
+    if reason := task.why_not_tabular():
+        raise ValueError(
+            f"cannot train within limits, as {reason}: the learner needs each step's costs from a "
+            "system with tables. Train without the limits, and evaluate under them"
+        )
+    name = "model_based" if algo is None else _named(task, algo)
+    rounds = {"rounds": ROUNDS_WITHIN_LIMITS} if name == "model_based" else {}
+    return name, settings_for(task, name, {**rounds, **asked})
 
 
 def settings_for(

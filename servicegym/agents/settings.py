@@ -40,6 +40,9 @@ chosen state or on the same random numbers; or a differentiable model."""
 MAX_ENVS = MAX_BATCH = 65_536
 MAX_LAYERS, MAX_WIDTH = 8, 4_096
 
+ROUNDS_WITHIN_LIMITS = 8
+"""See `constrained.ConstrainedLearner`."""
+
 SB3_POLICIES = {name: target for env in ENVS for name, target in env.sb3_policies.items()}
 """Beside "mlp", the only classes that settings or a saved agent can name. Each has the `algo` that
 it is for, and a classmethod `arguments_for(env)` that gives its arguments as plain data."""

@@ -24,7 +24,7 @@ from servicegym.common.formats import refuse_newer
 from servicegym.common.locks import locked
 from servicegym.common.parameters import Count, Parameters, PositiveCount
 
-FORMAT, VERSION = "servicegym agent", 2
+FORMAT, VERSION = "servicegym agent", 3
 RECORD = "agent.json"
 
 MAX_RECORD_BYTES = 16 * 2**20
@@ -67,7 +67,8 @@ class NeuralSpec(Parameters):
 class TrainedOn(Parameters):
     """The env that an agent was trained on. `variables` and `actions` are a finite system's.
 
-    `numbered` says that its one variable is the state's number.
+    `numbered` says that its one variable is the state's number. `at_most` and `at_least` are the
+    limits that it was trained within.
     """
 
     name: str
@@ -77,6 +78,8 @@ class TrainedOn(Parameters):
     variables: tuple[str, ...] | None
     actions: tuple[str, ...] | None
     numbered: bool = False
+    at_most: dict[str, float] = Field(default_factory=dict)
+    at_least: dict[str, float] = Field(default_factory=dict)
 
 
 class CurvePoint(Parameters):

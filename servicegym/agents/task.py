@@ -13,11 +13,13 @@ from servicegym.baselines.transfer import is_numbered
 from servicegym.common.parameters import given_values, plain
 from servicegym.envs import table_spec
 from servicegym.envs.base import ServiceEnv, action_sizes
+from servicegym.envs.constrained import Constrained, limits_of_layers
 from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.lookup import make
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.scoring.play.known_wrappers import is_time_limit
 from servicegym.scoring.play.wrapped_env import WrappedEnv, wrapped_env_of
+from servicegym.systems.limits import Limits, as_arguments
 
 _ADDED_BY_MAKE = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
 
@@ -32,6 +34,10 @@ class Task:
     @property
     def env(self) -> ServiceEnv:
         return self.wrapped.env
+
+    @property
+    def limits(self) -> Limits:
+        return limits_of_layers(self.wrapped.layers)
 
     @property
     def outermost(self) -> gym.Env[Any, Any]:
@@ -96,9 +102,11 @@ class Task:
             or not self.env.masks_follow_observations
         )
 
-    def copy(self) -> gym.Env[Any, Any]:
+    def copy(self, *, with_costs: bool = False) -> gym.Env[Any, Any]:
         """An env like the user's, that shares no state with it."""
         env: gym.Env[Any, Any] = copy.deepcopy(self.env)
+        if with_costs:
+            env = Constrained(env, **as_arguments(self.limits))
         if self.time_limit and not self.env.episodic:  # or else `wrapped` has that wrapper
             env = wrappers.TimeLimit(env, self.time_limit)
         return self.wrapped.wrap(env)
@@ -153,7 +161,9 @@ def task_of(env: Any) -> Task:
     while isinstance(layer, gym.Wrapper):
         if is_time_limit(layer):
             limits.append(vars(layer)["_max_episode_steps"])
-        elif not isinstance(layer, _ADDED_BY_MAKE) and layer not in wrapped.wrappers:
+        elif (
+            not isinstance(layer, (*_ADDED_BY_MAKE, Constrained)) and layer not in wrapped.wrappers
+        ):
             warnings.warn(
                 f"training runs on copies of the env without {type(layer).__name__}, which changes "
                 "nothing that an agent sees; it will record none of the training",

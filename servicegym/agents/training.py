@@ -3,7 +3,8 @@
 import json
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -12,6 +13,7 @@ from servicegym.agents import storage
 from servicegym.agents.agent import Agent
 from servicegym.agents.algorithms import ALGORITHMS
 from servicegym.agents.choice import choose
+from servicegym.agents.constrained import ConstrainedLearner
 from servicegym.agents.curve import Curve
 from servicegym.agents.extra import load_for
 from servicegym.agents.settings import AlgorithmName, LearnerSettings
@@ -22,6 +24,7 @@ from servicegym.common.checks import whole_number
 from servicegym.common.locks import locked
 from servicegym.common.parameters import plain
 from servicegym.envs.finite import is_finite
+from servicegym.systems.limits import as_arguments
 
 CHECKPOINT_SECONDS = 30.0
 MAX_CURVE_POINTS = 10_000
@@ -63,6 +66,8 @@ def train(
     Without `algo` it picks the learner that suits the env, or tries several and keeps the best by
     simulated reward. It then warns if the agent is no better than `random`.
 
+    On an env from `constrained` it learns within the limits, and warns if it seems to pass them.
+
     Args:
         env: An env from `gym.make`, in any wrappers, or its name.
         algo: "model_based", "actor_critic", "policy_search", "pathwise", "auto" (several of those)
@@ -95,11 +100,10 @@ def train(
             open_log = load_for("logging to TensorBoard", "servicegym.agents.board:open_log")
             log = open_log(Path(tensorboard))
             stack.callback(log.close)
-        begin = load_for(f"training a network with {name}", ALGORITHMS[name].learner)
-        learner = stack.enter_context(begin(task, name, chosen, seed, log))
+        learner = stack.enter_context(_begin(task, name, chosen, seed, log))
         run = _Run(task, learner, _record(task, name, chosen, seed, learner.network), points, log)
         agent = run.finish(None if checkpoint is None else Path(checkpoint), progress)
-    if (algo is None or name == "auto") and not ALGORITHMS["auto"].unsuited(task):
+    if (algo is None or name == "auto") and not (task.limits or ALGORITHMS["auto"].unsuited(task)):
         warn_unless_better_than_random(task, agent)
     return agent
 
@@ -117,6 +121,22 @@ def plan(
         saved = storage.read_record(Path(checkpoint))[0]
         resumed = saved.algo, saved.settings
     return choose(task, algo, steps, settings, resumed)
+
+
+def _begin(
+    task: Task, algo: str, settings: LearnerSettings, seed: int, log: Any
+) -> AbstractContextManager[Learner]:
+    begin = load_for(f"training a network with {algo}", ALGORITHMS[algo].learner)
+    if task.limits:
+        return ConstrainedLearner(task, settings, seed, log, partial(_whole_training, algo))
+    learner: AbstractContextManager[Learner] = begin(task, algo, settings, seed, log)
+    return learner
+
+
+def _whole_training(algo: str, task: Task, settings: LearnerSettings, seed: int) -> Agent:
+    with _begin(task, algo, settings, seed, None) as learner:
+        record = _record(task, algo, settings, seed, learner.network)
+        return _Run(task, learner, record, 0, None).finish(None, None)
 
 
 class _Run:
@@ -209,6 +229,7 @@ def _record(
         variables=dynamics and list(dynamics.variables),
         actions=dynamics and list(dynamics.actions),
         numbered=task.numbered,
+        **as_arguments(task.limits),
     )
     return AgentRecord(
         servicegym=__version__,
@@ -218,7 +239,7 @@ def _record(
         env=trained,
         settings=settings.model_dump(),
         network=network,
-        uses=ALGORITHMS[algo].uses(task),
+        uses="restarts" if task.limits else ALGORITHMS[algo].uses(task),
     )
 
 
@@ -232,4 +253,5 @@ def _identity(record: AgentRecord) -> dict[str, Any]:
     """What must be the same for one training to go on from another's checkpoint."""
     env = record.env
     head = {"env": env.name, "algo": record.algo, "seed": record.seed, "wrappers": env.wrappers}
-    return dict(plain({**env.arguments, **head, **record.settings}))
+    limits = {"at_most": env.at_most, "at_least": env.at_least}
+    return dict(plain({**env.arguments, **head, **limits, **record.settings}))

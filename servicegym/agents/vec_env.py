@@ -20,8 +20,8 @@ def make_vec_env(env: Any, n_envs: int = 128, seed: int | None = None) -> VecEnv
     """Copies of an env as a Stable-Baselines3 VecEnv, all stepped in one compiled call.
 
     Args:
-        env: An env from `gym.make`, or its name. If its wrappers change anything, each copy is
-            stepped through them in turn, which is much slower.
+        env: An env from `gym.make`, or its name. If it has limits, or its wrappers change
+            anything, each copy is stepped through them in turn, which is much slower.
         n_envs: How many copies.
         seed: For the first reset. A model's own seed replaces it.
 
@@ -38,6 +38,8 @@ def make_vec_env(env: Any, n_envs: int = 128, seed: int | None = None) -> VecEnv
 
 
 def vec_env_of(task: Task, count: int) -> VecEnv:
+    if task.limits:
+        return _Copies([lambda: task.copy(with_costs=True)] * count)
     native = task.native(count)
     return _Copies([task.copy] * count) if native is None else NativeVecEnv(native)
 

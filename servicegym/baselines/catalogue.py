@@ -8,7 +8,7 @@ import numpy as np
 
 from servicegym.baselines.actions import Space, joint, random_actions, uniform
 from servicegym.baselines.batched import BatchedPolicy
-from servicegym.baselines.finite import TunableBuilder
+from servicegym.baselines.finite import StatePolicy, TunableBuilder
 from servicegym.baselines.policy import (
     Baseline,
     BatchPolicy,
@@ -125,6 +125,8 @@ def build_baseline(
     policy = builders[name](env.unwrapped, **parameters)
     if not callable(policy):
         raise ValueError(f"the builder of the baseline {name!r} returned {policy!r}, not a policy")
+    if criterion is not None and isinstance(policy, StatePolicy):
+        policy = policy.tuned_for(criterion)
     if not isinstance(policy, Baseline):
         defaults = {each.name: each.default for each in declared if each.default is not each.empty}
         own = getattr(policy, "parameters", None)

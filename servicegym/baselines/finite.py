@@ -24,7 +24,8 @@ from servicegym.common.errors import TooLargeError
 from servicegym.common.tuning import Point, local_search
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import FiniteEnv, is_finite
-from servicegym.exact.mdp.policy_value import Criterion, value_of, visits
+from servicegym.exact.limits.criterion import standing
+from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.systems.tables import Tables
 
 DecisionRule = Callable[[Ints], Array]
@@ -73,6 +74,10 @@ class StatePolicy(StochasticPolicy, Baseline):
                 f"this policy was made for {own.name} and cannot act in this {env.name}: {reason}"
             ) from None
         return StatePolicy(env, rule, **self.parameters)
+
+    def tuned_for(self, criterion: Criterion) -> "StatePolicy":
+        """The same heuristic, with any parameters that were tuned now tuned for this criterion."""
+        return self
 
     def _allowed(self, states: Ints, masks: Bools) -> Floats:
         chosen = as_probabilities(self._rule(states), masks.shape[1])
@@ -135,9 +140,12 @@ def as_probabilities(choices: Array, actions: int) -> Floats:
 
 
 def exact_value(tables: Tables, choices: Array, criterion: Criterion) -> float:
-    """The value of an action, or a row of probabilities, for each state."""
-    table = as_probabilities(choices, tables.masks.shape[1])
-    return value_of(tables, visits(tables, table, criterion), criterion)
+    """The value of an action, or a row of probabilities, for each state.
+
+    It is for tuning: a policy that passes the criterion's limits gets far less than any that
+    meets them, and less the further it passes them.
+    """
+    return standing(tables, as_probabilities(choices, tables.masks.shape[1]), criterion).merit
 
 
 class Family(NamedTuple):

@@ -47,7 +47,7 @@ def read_limits(at_most: Any = None, at_least: Any = None) -> Limits:
             is_number = isinstance(bound, Real) and not isinstance(bound, bool)
             if not (isinstance(metric, str) and is_number and isfinite(bound)):
                 raise ValueError(
-                    f"{name} has {metric!r}: {bound!r}; it takes a metric's name and a finite number"
+                    f"{name} has {metric!r}: {bound!r}; give a metric's name and a finite number"
                 )
             limits.append(Limit(metric, float(bound), sign))
     return tuple(limits)

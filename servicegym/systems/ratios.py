@@ -47,7 +47,7 @@ class Ratio(NamedTuple):
         return quotient(*(self.weights @ known + self.constants))
 
     def cost(self, limit: Limit) -> tuple[Floats, float]:
-        """The limit as: the total of `factors @ parts` is at most `threshold`. Returns those two."""
+        """(factors, threshold), for the limit that `factors @ parts` total at most that."""
         factors = limit.sign * np.array([1.0, -limit.bound])
         return factors, 0.0 - float(factors @ self.constants)
 

@@ -2,22 +2,43 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from servicegym.baselines.clinic.rule import check_limit
-from servicegym.baselines.finite import StatePolicy, exact_value
+from servicegym.baselines.finite import DecisionRule, StatePolicy, as_probabilities, exact_value
 from servicegym.baselines.policy import Baseline
-from servicegym.common.arrays import Ints
+from servicegym.common.arrays import Floats, Ints
 from servicegym.common.errors import unknown
 from servicegym.envs.clinic import ClinicSmallEnv
+from servicegym.exact.limits.criterion import limits_of
+from servicegym.exact.limits.optimum import InfeasibleError, constrained_optimum
 from servicegym.exact.mdp.optimum import optimum
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.systems.clinic.small import SmallClinic
 from servicegym.systems.tables import Tables, tabulate
 
 SCORINGS = ("ls", "lcw", "serp", "lerp")
+
+
+class _Tuned(StatePolicy):
+    """Tuned for a whole day's reward, and again if the criterion has limits."""
+
+    def __init__(
+        self, env: ClinicSmallEnv, build: "_Build", criterion: Criterion | None = None
+    ) -> None:
+        rule, parameters = build(env, criterion or Criterion())
+        super().__init__(env, rule, **parameters)
+        self._again = partial(_Tuned, env, build)
+
+    def tuned_for(self, criterion: Criterion) -> StatePolicy:
+        return self._again(criterion) if limits_of(criterion) else self
+
+
+_Build = Callable[[ClinicSmallEnv, Criterion], tuple[DecisionRule, dict[str, object]]]
 
 
 def _choose(
@@ -54,27 +75,30 @@ def _overtaking(
     """A stop ends just before it would become a red face."""
     if rule not in SCORINGS:
         raise ValueError(unknown("rule", rule, SCORINGS))
-    clinic = env.system
-    if thresholds is None:
-        key = ("thresholds", rule, kanban)
-        limits = env.tables.derived(key, partial(_tuned, clinic, rule, kanban))
-    elif isinstance(thresholds, list | tuple) and len(thresholds) == clinic.stations:
-        limits = [check_limit("thresholds", threshold) for threshold in thresholds]
-    else:
-        raise ValueError(f"thresholds={thresholds!r}: must list {clinic.stations}, one a station")
-    shown = [limit if limit < math.inf else None for limit in limits]
-    return StatePolicy(
-        env, partial(_choose, clinic, rule, kanban, limits), rule=rule, thresholds=shown
-    )
+    stations, given = env.system.stations, None
+    if isinstance(thresholds, list | tuple) and len(thresholds) == stations:
+        given = [check_limit("thresholds", threshold) for threshold in thresholds]
+    elif thresholds is not None:
+        raise ValueError(f"thresholds={thresholds!r}: must list {stations}, one a station")
+    return _Tuned(env, partial(_with_stops, rule, kanban, given))
 
 
-def _tuned(clinic: SmallClinic, rule: str, kanban: bool) -> list[float]:
+def _with_stops(
+    rule: str, kanban: bool, given: list[float] | None, env: ClinicSmallEnv, criterion: Criterion
+) -> tuple[DecisionRule, dict[str, object]]:
+    own = (rule, kanban, criterion)
+    levels = given or env.tables.derived(("thresholds", *own), partial(_tuned, env.system, *own))
+    shown = [level if level < math.inf else None for level in levels]
+    return partial(_choose, env.system, rule, kanban, levels), {"rule": rule, "thresholds": shown}
+
+
+def _tuned(clinic: SmallClinic, rule: str, kanban: bool, criterion: Criterion) -> list[float]:
     """The best thresholds that changing one at a time finds."""
     tables = tabulate(clinic)
 
     def value(thresholds: list[float]) -> float:
         actions = _choose(clinic, rule, kanban, thresholds, tables.states)
-        return exact_value(tables, actions, Criterion())
+        return exact_value(tables, actions, criterion)
 
     best, before = [math.inf] * clinic.stations, None
     highest = value(best)
@@ -90,16 +114,26 @@ def _tuned(clinic: SmallClinic, rule: str, kanban: bool) -> list[float]:
 
 def _best_without_idling(env: ClinicSmallEnv) -> Baseline:
     """The optimum of the same clinic with passing forbidden."""
+    return _Tuned(env, _without_idling)
+
+
+def _without_idling(
+    env: ClinicSmallEnv, criterion: Criterion
+) -> tuple[DecisionRule, dict[str, object]]:
     tables = tabulate(env.system.replace(idling=False))
     actions = tables.actions_of(optimum(tables, Criterion()).policy)
-    return StatePolicy(env, partial(_look_up, env.system, tables, actions))
+    table = as_probabilities(actions, tables.masks.shape[1])
+    if limits_of(criterion):
+        with suppress(InfeasibleError):
+            table = np.asarray(constrained_optimum(tables, replace(criterion, horizon=None)).policy)
+    return partial(_look_up, env.system, tables, table), {}
 
 
-def _look_up(clinic: SmallClinic, tables: Tables, actions: Ints, states: Ints) -> Ints:
+def _look_up(clinic: SmallClinic, tables: Tables, table: Floats, states: Ints) -> Floats:
     # A state that only idling reaches is missing; there the longest wait goes first.
     index = tables.index.find(states)
     fallback = _choose(clinic, "lcw", False, [math.inf] * clinic.stations, states)
-    return np.where(index < 0, fallback, actions[index])
+    return np.where(index[:, None] < 0, as_probabilities(fallback, table.shape[1]), table[index])
 
 
 BASELINES: dict[str, Callable[..., Baseline]] = {

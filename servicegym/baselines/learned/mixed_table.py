@@ -25,7 +25,7 @@ class MixedTablePolicy(TablePolicy):
             raise ValueError("each state's probabilities must sum to 1")
         super().__init__({**arrays, "actions": self._as_actions(flat.argmax(axis=1))})
         del self.arrays["actions"]
-        self._table = StateTable(self.table.index, flat)
+        self._table = StateTable(self._index, flat)
 
     def probabilities(self, observations: Array, masks: Bools | None) -> Floats:
         return self._table(observations)

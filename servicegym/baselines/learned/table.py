@@ -28,7 +28,7 @@ class TablePolicy(LearnedPolicy):
         if states.ndim != 2 or self._actions.shape[:1] != states.shape[:1]:
             raise ValueError("there must be an action for each state")
         self.shape = states.shape[1:]
-        index = StateIndex(states.shape[1])
+        self._index = index = StateIndex(states.shape[1])
         index.add(states.astype(np.int64))
         self.states, self.table = index.states, StateTable(index, self._actions)
 

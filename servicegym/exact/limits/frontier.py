@@ -6,6 +6,7 @@ Sheer, "Generating Multiobjective Trade-offs"). With a ratio the curve bends, an
 convex. It is then found at the middle of each chord, and the distance is measured there.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -136,7 +137,7 @@ def _extent(corners: list[Corner]) -> Floats:
 def _without_straight_joins(corners: list[Corner]) -> list[Corner]:
     """Without points where the curve does not turn, or ends that are straight above a corner."""
     extent, kept = _extent(corners), corners[:1]
-    for corner, following in zip(corners[1:], corners[2:], strict=False):
+    for corner, following in pairwise(corners[1:]):
         step, chord = ((each.at - kept[-1].at) / extent for each in (corner, following))
         if abs(step[0] * chord[1] - step[1] * chord[0]) > _ROUNDING * np.linalg.norm(chord):
             kept.append(corner)
