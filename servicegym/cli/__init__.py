@@ -27,6 +27,7 @@ _COMMANDS = {
     "train": "train",
     "reproduce": "reproduce",
     "fit": "fit",
+    "forecast": "forecast",
     "staff": "staffing",
     "clinic": "clinic",
     "schedule": "factory",

@@ -9,11 +9,12 @@ import typer
 
 from servicegym.cli import options, staffing_text
 from servicegym.cli.output import print_json, progress, say
+from servicegym.cli.staffing_options import Asked, ask
 
 if TYPE_CHECKING:
     from servicegym.planning.staffing.forecast import Forecast
     from servicegym.planning.staffing.head_count import Planner
-    from servicegym.planning.staffing.shifts import Shifts
+    from servicegym.planning.staffing.intervals import Plan
 
 TABLE, PLOT = "staffing.csv", "staffing.png"
 ROSTER_TABLE, ROSTER_PLOT = "roster.csv", "roster.png"
@@ -32,7 +33,9 @@ def command(
         float | None, _text("RATE", "Arrivals an hour, in place of a forecast.")
     ] = None,
     target: Annotated[str, _text("SHARE", "The share of calls to answer in time.")] = "0.9",
-    within: Annotated[str, _text("TIME", "That time, such as 20s, 20min or 1h.")] = "20min",
+    within: Annotated[
+        str | None, _text("TIME", "That time, such as 20s or 1h. Default: 20min.")
+    ] = None,
     aht: Annotated[
         str | None, _text("TIME", "The measured average handle time, such as 180s.")
     ] = None,
@@ -55,11 +58,31 @@ def command(
         str | None,
         _text("TIME", "In place of --aht: the unit of the paper's example rates. Default: 1h."),
     ] = None,
-    servers: Annotated[int | None, _text("N", "Assess this head count.")] = None,
+    servers: Annotated[
+        str | None, _text("N|TABLE", "Assess this head count, or a table of start and servers.")
+    ] = None,
+    carry_over: Annotated[
+        bool, typer.Option("--carry-over", help="Carry queue and overwork between intervals.")
+    ] = False,
+    what_if: Annotated[
+        bool,
+        typer.Option("--what-if", help="Show what fatigue would cost, by the paper's example."),
+    ] = False,
+    opening: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--open",
+            metavar="HOURS",
+            help='Opening hours: 08:00-20:00, or "Mon-Fri 08:00-20:00". May be repeated.',
+        ),
+    ] = None,
     interval: Annotated[
         str | None, _text("TIME", "What a row covers. Default: the time between starts.")
     ] = None,
     columns: options.Columns = None,
+    sheet: options.SheetName = None,
+    since: options.Since = None,
+    until: options.Until = None,
     settings: options.Assignments = None,
     config: options.Config = None,
     out: options.Out = None,
@@ -68,76 +91,83 @@ def command(
 ) -> None:
     """Find the fewest servers for a service level, and the cheapest roster.
 
-    With --aht or a column of handle times this is Erlang C, or Erlang A with --patience, and
-    fatigue is a what-if beside it. To give speeds of your own, --set takes rates, normal_rate,
-    rushed_rate, overworked_rate, recovering_rate, recovery_rate, early_onset and max_overwork;
-    `servicegym fit` measures them. Each interval of a forecast is treated as a steady state.
+    With --aht or a column of handle times this is Erlang C, or Erlang A with --patience. To give
+    speeds of your own, --set takes rates, normal_rate, rushed_rate, overworked_rate,
+    recovering_rate, recovery_rate, early_onset and max_overwork; `servicegym fit` measures them.
+    Without --carry-over, each interval of a forecast is treated as a steady state.
     """
     if (forecast is None) == (arrival_rate is None):
         raise ValueError("give either a forecast file or --arrival-rate")
-    if forecast is None and any(
-        each is not None for each in (interval, out, shifts, queue, columns)
-    ):
+    heads = options.parse_value(servers or "none")
+    table = servers if isinstance(heads, str) else None
+    of_a_forecast = {
+        **{"--interval": interval, "--shifts": shifts, "--queue": queue, "--column": columns},
+        **{"--carry-over": carry_over, "--open": opening, "--servers TABLE": table},
+        **{"--sheet": sheet, "--from": since, "--to": until, "--out": out},
+    }
+    if forecast is None and (flags := [flag for flag, value in of_a_forecast.items() if value]):
         raise ValueError(
-            "--interval, --shifts, --queue, --column and --out go with a forecast file, "
-            "not with --arrival-rate"
+            f"options such as {flags[0]} go with a forecast file, not with --arrival-rate"
         )
     if aht is not None and handle_time is not None:
         raise ValueError(
             "give --aht, a measured handle time, or --handle-time, the unit of the example rates, "
             "but not both"
         )
-    rates = options.parameters(settings, config)
-    stored = rates.pop("aht", None)
     given = _handle_time(aht, handle_time, options.parameters(settings).get("aht"))
-    usual = given or (None if stored is None else ("aht", options.parse_hours("aht", str(stored))))
-    asked = {
-        "target": options.parse_share("--target", target, "0.9 or 90%"),
-        "within": options.parse_hours("--within", within, zero_allowed=True),
-        "servers": servers,
-    }
-    for name, flag in (
-        ("patience", patience),
-        ("shrinkage", shrinkage),
-        ("max_occupancy", max_occupancy),
-    ):
-        stored = rates.pop(name, None)
-        if flag is not None or stored is not None:
-            source, text = (
-                (name, str(stored)) if flag is None else (f"--{name.replace('_', '-')}", flag)
-            )
-            asked[name] = (
-                options.parse_hours(source, text)
-                if name == "patience"
-                else options.parse_share(source, text, "0.3 or 30%")
-            )
-    from servicegym.planning.staffing.head_count import Goal, Planner
-
-    goal, measured = Goal(**asked), usual is not None and handle_time is None
+    shares = {"patience": patience, "shrinkage": shrinkage, "max_occupancy": max_occupancy}
+    asked = ask(target, within, shares, given, settings, config)
     if forecast is None:
         assert arrival_rate is not None
-        planner = Planner(goal, rates, measured=measured)
-        _staff_one_rate(planner, arrival_rate, usual[1] if usual else 1.0, json)
+        _staff_one_rate(asked, arrival_rate, heads, what_if, json)
         return
+    from servicegym.common.files import output_folder
+    from servicegym.common.sheets import Source
+    from servicegym.planning.report import report_name
     from servicegym.planning.staffing.forecast import read_forecast
+    from servicegym.planning.staffing.intervals import make_plan
+    from servicegym.planning.staffing.opening_hours import during, read_hours
+    from servicegym.planning.staffing.server_table import servers_in
     from servicegym.planning.staffing.shifts import read_shifts
 
     hours = None if interval is None else options.parse_hours("--interval", interval)
-    allowed = None if shifts is None else read_shifts(shifts)
+    allowed, open_hours = None if shifts is None else read_shifts(shifts), read_hours(opening or ())
     names = options.column_names(columns)
+    of_table = {"servers": names.pop("servers")} if table and "servers" in names else {}
     with progress("Reading"):
-        table = read_forecast(forecast, hours, columns=names, queues=queue or (), given=given)
-    if usual and table.handle_times and not math.isclose(max(table.handle_times), usual[1]):
-        table.notes.append(f"The forecast's handle times are used, and not the aht of {config}.")
-    if usual is None and table.handle_times is None:
-        warnings.warn(
-            f"{forecast} has no handle time, so a call is taken to last about an hour, as in the "
-            "paper's example. Pass --aht 180s, or name a column with --column aht=NAME",
-            stacklevel=1,
+        read = read_forecast(
+            Source(forecast, sheet, since, until),
+            hours,
+            columns=names,
+            queues=queue or (),
+            given=given,
+            sparse=bool(open_hours),
         )
-    planner = Planner(goal, rates, measured=measured or table.handle_times is not None)
-    unit = None if table.handle_times else usual[1] if usual else 1.0
-    _staff_forecast(planner, table, unit, allowed, out, overwrite, json)
+        read = during(read, open_hours) if open_hours else read
+        if read.required and (servers or carry_over):
+            raise ValueError(
+                f"{forecast} has head counts in place of calls, and --servers and --carry-over "
+                "need the calls"
+            )
+        counts = None if heads is None else [heads] * len(read.calls)
+        counts = servers_in(read, table, of_table) if table else counts
+    planner, unit, handle_times = _planner(asked, read, forecast)
+    files = [TABLE, PLOT, *([ROSTER_TABLE, ROSTER_PLOT] if shifts else [])]
+    folder = output_folder(out, "staff", [*files, report_name(out, "staff")], overwrite=overwrite)
+    with progress("Solving each interval"):
+        plan = make_plan(
+            read,
+            planner,
+            handle_times,
+            servers=counts,
+            shifts=allowed,
+            carry_over=carry_over,
+            what_if=what_if,
+        )
+    asked.verdict = asked.verdict or read.verdict
+    with progress("Writing"):
+        written = _write(plan, asked, forecast.name, folder)
+    _show(plan, asked, unit, written, json)
 
 
 def _handle_time(
@@ -151,74 +181,99 @@ def _handle_time(
     return None
 
 
-def _staff_one_rate(planner: "Planner", arrival_rate: float, unit: float, json: bool) -> None:
+def _staff_one_rate(
+    asked: Asked, arrival_rate: float, servers: Any, what_if: bool, json: bool
+) -> None:
+    from servicegym.planning.staffing.head_count import Planner
     from servicegym.planning.staffing.intervals import answer_row
 
+    planner = Planner(asked.goal, asked.rates, measured=asked.measured)
+    unit = asked.unit
     with progress("Solving"):
-        answer = answer_row(planner, arrival_rate, unit)
+        answer = answer_row(planner, planner.staff(arrival_rate, unit, servers), unit)
     if not answer["stable"]:
         raise ValueError(
             f"--servers {answer['servers']} is unstable: the queue grows without bound; "
             f"these arrivals need at least {answer['least_stable_servers']:,} servers"
         )
     if json:
-        print_json(_assumptions(planner, unit) | answer)
-    else:
-        staffing_text.print_answer(planner, unit, answer)
-
-
-def _staff_forecast(
-    planner: "Planner",
-    forecast: "Forecast",
-    unit: float | None,
-    shifts: "Shifts | None",
-    out: Path | None,
-    overwrite: bool,
-    json: bool,
-) -> None:
-    from servicegym.common.files import output_folder, write_csv
-    from servicegym.planning.staffing.intervals import staff_intervals, totals
-
-    names = [TABLE, PLOT, *([ROSTER_TABLE, ROSTER_PLOT] if shifts else [])]
-    folder = output_folder(out, "staff", names, overwrite=overwrite)
-    files, roster = [folder / name for name in names], None
-    with progress("Solving each interval"):
-        units = forecast.handle_times or [unit or 1.0] * len(forecast.calls)
-        rows = staff_intervals(forecast, planner, units)
-        if shifts:
-            from servicegym.planning.staffing.roster import cheapest_roster
-
-            roster = cheapest_roster(forecast, [row["rostered"] for row in rows], shifts)
-            rows = [row | {"cover": n} for row, n in zip(rows, roster.cover, strict=True)]
-        from servicegym.common.plotting import save_png
-        from servicegym.planning.staffing.pictures import draw_intervals, draw_roster
-
-        write_csv(files[0], rows)
-        save_png(draw_intervals(forecast, rows, planner.goal.target), files[1])
-        if roster:
-            write_csv(files[2], roster.rows)
-            save_png(draw_roster(forecast, rows), files[3])
-    summary = totals(forecast, rows)
-    if json:
-        document = _assumptions(planner, unit) | {"interval": forecast.hours, **summary}
-        if roster:
-            document |= {"roster": roster.rows, "paid_hours": roster.paid_hours}
-            document |= {"cost": roster.cost, "cost_bound": roster.bound}
-        read = {"columns": forecast.columns, "units": forecast.units, "notes": forecast.notes}
-        print_json(document | read | {"intervals": rows, "files": files})
+        print_json(_assumptions(asked, planner, unit) | answer | {"remarks": asked.remarks(unit)})
         return
-    staffing_text.print_forecast(planner, unit, forecast, rows, summary)
-    if roster and shifts:
-        staffing_text.print_roster(roster, summary, shifts.has_wages)
-    say(f"Wrote {', '.join(map(str, files[:-1]))} and {files[-1]}")
+    staffing_text.print_answer(planner, unit, answer, what_if)
+    for remark in asked.remarks(unit):
+        say(remark)
 
 
-def _assumptions(planner: "Planner", unit: float | None) -> dict[str, Any]:
+def _planner(
+    asked: Asked, forecast: "Forecast", path: Path
+) -> tuple["Planner", float | None, list[float]]:
+    """The planner, the handle time if one holds throughout, and that of each interval."""
+    from servicegym.planning.staffing.head_count import Planner
+
+    usual, own = asked.usual, forecast.handle_times
+    if usual and own and not math.isclose(max(own), usual[1], rel_tol=1e-3):
+        forecast.notes.append(
+            f"The forecast's handle times are used, and not the aht of {usual[0]}."
+        )
+    if not (usual or own or forecast.required):
+        warnings.warn(
+            f"{path} has no handle time, so a call is taken to last about an hour, as in the "
+            "paper's example. Pass --aht 180s, or name a column of mean handle times with "
+            "--column aht=NAME, or of totals with --column total_handle=NAME",
+            stacklevel=1,
+        )
+    planner = Planner(asked.goal, asked.rates, measured=asked.measured or own is not None)
+    handle_times = asked.handle_times(forecast) or [asked.unit] * len(forecast.calls)
+    return planner, None if own or forecast.required else asked.unit, handle_times
+
+
+def _write(plan: "Plan", asked: Asked, source: str, folder: Path) -> list[Path]:
+    from servicegym.common import plotting
+    from servicegym.common.files import write_bytes, write_csv
+    from servicegym.planning.staffing import findings, pictures
+    from servicegym.planning.staffing.staff_report import staff_report
+
+    parts = [(TABLE, plan.rows, PLOT, pictures.draw_intervals)]
+    if plan.roster:
+        parts.append((ROSTER_TABLE, plan.roster.rows, ROSTER_PLOT, pictures.draw_roster))
+    files, charts = [], []
+    for table, rows, plot, draw in parts:
+        write_csv(folder / table, rows)
+        charts.append(plotting.to_png(draw(plan)))
+        write_bytes(folder / plot, charts[-1])
+        files += [folder / table, folder / plot]
+    remarks = findings.between_calls(asked.between_calls)
+    return [*files, staff_report(plan, source, charts, asked.verdict, remarks).write(folder)]
+
+
+def _show(plan: "Plan", asked: Asked, unit: float | None, files: list[Path], json: bool) -> None:
+    from servicegym.planning.staffing import findings
+
+    forecast, roster = plan.forecast, plan.roster
+    remarks = [] if forecast.required else asked.remarks(plan.mean_handle_time)
+    if not json:
+        staffing_text.print_plan(plan, unit)
+        say("\n".join([*remarks, f"Wrote {', '.join(map(str, files[:-1]))} and {files[-1]}"]))
+        return
+    document = _assumptions(asked, plan.planner, unit) | plan.totals()
+    document |= {"interval": forecast.hours, "carry_over": plan.carry_over}
+    if roster:
+        document |= {"roster": roster.rows, "paid_hours": roster.paid_hours}
+        document |= {"cost": roster.cost, "cost_bound": roster.bound}
+    document |= {"columns": forecast.columns, "units": forecast.units, "notes": forecast.notes}
+    document |= {"remarks": [*findings.carry_over(plan), *remarks]}
+    print_json(document | {"intervals": plan.rows, "files": files})
+
+
+def _assumptions(asked: Asked, planner: "Planner", unit: float | None) -> dict[str, Any]:
     """What was asked and assumed, under its JSON keys."""
     return {
-        **planner.goal.model_dump(exclude={"servers"}),
+        **planner.goal.model_dump(),
         "handle_time": unit,
         "aht": unit if planner.measured else None,
+        "between_calls": asked.between_calls,
         "rates": dict(planner.rates),
         "fatigue_rates": planner.what_if and dict(planner.what_if),
+        "trusted": asked.verdict and asked.verdict.trusted,
+        "trust": asked.verdict and asked.verdict.trust,
     }

@@ -3,28 +3,30 @@
 from typing import TYPE_CHECKING, Any
 
 from servicegym.cli.output import print_table, say
-from servicegym.common.text import percent
+from servicegym.common.text import duration, percent
 
 if TYPE_CHECKING:
-    from servicegym.planning.staffing.forecast import Forecast
-    from servicegym.planning.staffing.head_count import Goal, Planner
-    from servicegym.planning.staffing.roster import Roster
+    from servicegym.planning.staffing.head_count import Planner
+    from servicegym.planning.staffing.intervals import Plan
     from servicegym.systems.pool_rates import SteadyRates
 
 MOST_PRINTED = 100
+WHAT_IF_HINT = "--what-if shows what fatigue would cost, by a published example."
 
 _SPEEDS = ("normal_rate", "rushed_rate", "overworked_rate", "recovering_rate")
 
 
-def print_answer(planner: "Planner", unit: float, answer: dict[str, Any]) -> None:
+def print_answer(planner: "Planner", unit: float, answer: dict[str, Any], what_if: bool) -> None:
+    from servicegym.planning.staffing.findings import share, target
+
     goal = planner.goal
     verdict = "meets" if answer["meets_target"] else "misses"
-    say(f"A head count of {answer['servers']:,} {verdict} the target of {_describe(goal)}.")
+    say(f"A head count of {answer['servers']:,} {verdict} the target of {target(goal)}.")
     if goal.shrinkage:
-        say(f"With shrinkage of {_share(goal.shrinkage)}, roster {answer['rostered']:,} people.")
+        say(f"With shrinkage of {share(goal.shrinkage)}, roster {answer['rostered']:,} people.")
     if goal.max_occupancy < 1:
         side = "above" if answer["utilisation"] > goal.max_occupancy + 1e-9 else "within"
-        say(f"Their occupancy is {side} the limit of {_share(goal.max_occupancy)}.")
+        say(f"Their occupancy is {side} the limit of {share(goal.max_occupancy)}.")
     say()
     figures = {
         "service level": percent(answer["service_level"]),
@@ -42,7 +44,9 @@ def print_answer(planner: "Planner", unit: float, answer: dict[str, Any]) -> Non
     if planner.what_if:
         if goal.patience:
             say(f"If nobody hung up, {textbook}.")
-        if answer["fatigue_servers"] is not None:
+        if not what_if:
+            say(WHAT_IF_HINT)
+        elif answer["fatigue_servers"] is not None:
             say(
                 f"What if they tire? You would need {answer['fatigue_servers']:,}, and "
                 f"{answer['servers']:,} would give {percent(answer['fatigue_service_level'])}. "
@@ -61,83 +65,73 @@ def print_answer(planner: "Planner", unit: float, answer: dict[str, Any]) -> Non
     say(f"If these rates hold, {really}.")
 
 
-def print_forecast(
-    planner: "Planner",
-    unit: float | None,
-    forecast: "Forecast",
-    rows: list[dict[str, Any]],
-    summary: dict[str, Any],
-) -> None:
-    goal = planner.goal
+def print_plan(plan: "Plan", unit: float | None) -> None:
+    from servicegym.planning.staffing import findings
+
+    goal, forecast, totals = plan.planner.goal, plan.forecast, plan.totals()
     say("\n".join(forecast.notes) + "\n")
-    title = f"Target: {_describe(goal)}, in each interval of {duration(forecast.hours)}"
+    title = f"Target: {findings.target(goal)}, in each interval of {duration(forecast.hours)}"
     if goal.max_occupancy < 1:
-        title += f", at an occupancy of at most {_share(goal.max_occupancy)}"
-    _print_some([_printed(planner, row) for row in rows[:MOST_PRINTED]], len(rows), title)
-    total = f"{summary['server_hours']:,.1f} server hours give {percent(summary['service_level'])}"
-    lost = f", and {percent(summary['abandonment'])} hang up" if goal.patience else ""
-    say(f"\n{total} over all calls{lost}.")
-    if goal.shrinkage:
-        say(
-            f"With shrinkage of {_share(goal.shrinkage)}, "
-            f"roster {summary['rostered_hours']:,.1f} hours."
+        title += f", at an occupancy of at most {findings.share(goal.max_occupancy)}"
+    total = f"\n{totals['server_hours']:,.1f} server hours"
+    if forecast.required:
+        _print_some(plan.rows[:MOST_PRINTED], len(plan.rows), "Head counts, in place of calls")
+        say(f"{total} are needed.")
+    else:
+        _print_some(
+            [_printed(plan, row) for row in plan.rows[:MOST_PRINTED]], len(plan.rows), title
         )
-    say(_model(planner, unit))
+        lost = f", and {percent(totals['abandonment'])} hang up" if goal.patience else ""
+        say(f"{total} give {percent(totals['service_level'])} over all calls{lost}.")
+    for sentence in findings.assessment(plan):
+        say(sentence)
+    if goal.shrinkage:
+        rostered = totals["rostered_hours"]
+        say(f"With shrinkage of {findings.share(goal.shrinkage)}, roster {rostered:,.1f} hours.")
+    if not forecast.required:
+        _print_model(plan, unit, totals)
+    if plan.roster and plan.shifts:
+        hidden = {"hours"} if plan.shifts.has_wages else {"hours", "cost"}
+        rows = plan.roster.rows
+        hidden |= set() if any(row["breaks"] for row in rows) else {"breaks"}
+        if shown := [{k: v for k, v in row.items() if k not in hidden} for row in rows]:
+            say()
+            _print_some(shown[:MOST_PRINTED], len(rows), "Roster")
+        say("\n" + "\n".join(findings.roster(plan)))
+
+
+def _print_model(plan: "Plan", unit: float | None, totals: dict[str, Any]) -> None:
+    from servicegym.planning.staffing import findings
+
+    planner, carried = plan.planner, findings.carry_over(plan)
+    say(_model(planner, unit, plan.carry_over))
     if not planner.what_if:
-        if summary["textbook_server_hours"] != summary["erlang_c_server_hours"]:
+        if totals["textbook_server_hours"] != totals["erlang_c_server_hours"]:
             say(
                 f"The textbook figure, Erlang C at {duration(unit or 1)} a call, is "
-                f"{summary['textbook_server_hours']:,.1f} hours. "
+                f"{totals['textbook_server_hours']:,.1f} hours. "
                 "The column Erlang C is at the normal service time."
             )
         say(
-            f"If these rates hold, Erlang C's {summary['erlang_c_server_hours']:,.1f} hours would "
-            f"really give {percent(summary['erlang_c_service_level'])}."
+            f"If these rates hold, Erlang C's {totals['erlang_c_server_hours']:,.1f} hours would "
+            f"really give {percent(totals['erlang_c_service_level'])}."
         )
-    elif summary["fatigue_server_hours"] is not None:
-        say(
-            f"What if they tire? You would need {summary['fatigue_server_hours']:,.1f} hours, and "
-            f"these would give {percent(summary['fatigue_service_level'])}. "
-            + _what_if(planner.what_if)
-        )
-    say(
-        "Each interval is treated as a steady state: no queue carries over, and one that would "
-        "grow without bound counts as 0%."
-    )
-
-
-def print_roster(roster: "Roster", summary: dict[str, Any], has_wages: bool) -> None:
-    hidden = {"hours"} | ({"cost"} if not has_wages else set())
-    hidden |= set() if any(row["breaks"] for row in roster.rows) else {"breaks"}
-    rows = [{k: v for k, v in row.items() if k not in hidden} for row in roster.rows[:MOST_PRINTED]]
-    say()
-    if rows:
-        _print_some(rows, len(roster.rows), "Roster")
-    people = sum(row["people"] for row in roster.rows)
-    cost = f" and cost {roster.cost:,.2f}" if has_wages else ""
-    say(
-        f"\n{people:,} shifts make {roster.paid_hours:,.10g} paid hours{cost}, "
-        f"for a need of {summary['rostered_hours']:,.10g} hours."
-    )
-    if roster.bound < roster.cost:
-        say(f"The search ran out of time. No roster costs less than {roster.bound:,.2f}.")
+    if plan.carry_over:
+        say(" ".join(["The queue and any overwork carry from one interval to the next.", *carried]))
     else:
-        say("No roster of these shifts costs less.")
-    if roster.repeats:
         say(
-            "The centre never closes, so the roster repeats: the last shifts cover the first hours."
+            "Each interval is treated as a steady state: no queue carries over, and one that would "
+            "grow without bound counts as 0%."
         )
+        for sentence in carried:
+            say(f"{sentence} Pass --carry-over.")
+    if planner.what_if and not plan.what_if:
+        say(WHAT_IF_HINT)
+    elif planner.what_if and (tired := findings.what_if(plan)):
+        say(" ".join([*tired, _what_if(planner.what_if)]))
 
 
-def duration(hours: float) -> str:
-    """A time in the unit that suits it."""
-    if hours >= 2:
-        return f"{hours:,.2f}".rstrip("0").rstrip(".") + " h"
-    amount, unit = (60 * hours, "min") if hours >= 1 / 60 else (3600 * hours, "s")
-    return f"{round(amount, 2):g} {unit}"
-
-
-def _model(planner: "Planner", unit: float | None) -> str:
+def _model(planner: "Planner", unit: float | None, carry_over: bool = False) -> str:
     """A sentence or two on what was assumed."""
     time, patience = duration(unit) if unit else "each row's handle time", planner.goal.patience
     callers = (
@@ -145,6 +139,7 @@ def _model(planner: "Planner", unit: float | None) -> str:
     )
     if planner.what_if:
         name = "Erlang A" if patience else "Erlang C"
+        name += " with carry-over" if carry_over else ""
         return f"This is {name}: a call takes {time}, and {callers or 'nobody hangs up'}."
     text = f"Assumed: {_rates(planner.rates)}, where a rate of 1 is one call in {time}"
     text += f"; {callers}." if callers else "."
@@ -179,8 +174,13 @@ def _rates(rates: "SteadyRates") -> str:
     return ", ".join(f"{name} {shown(getattr(rates, name))}" for name in names)
 
 
-def _printed(planner: "Planner", row: dict[str, Any]) -> dict[str, Any]:
+def _printed(plan: "Plan", row: dict[str, Any]) -> dict[str, Any]:
+    planner = plan.planner
     goal, plain = planner.goal, planner.what_if is not None
+
+    def of_calls(key: str) -> str | None:
+        return percent(row.get(key), 1) if row["calls"] else None
+
     cells = {
         "start": (True, row["start"]),
         "calls": (True, row["calls"]),
@@ -189,16 +189,18 @@ def _printed(planner: "Planner", row: dict[str, Any]) -> dict[str, Any]:
             f"{3600 * row['aht']:,.0f} s" if row["aht"] and row["calls"] else None,
         ),
         "servers": (True, row["servers"]),
+        "needed": (plan.assessed, row.get("needed_servers")),
         "rostered": (goal.shrinkage, row["rostered"]),
         "cover": ("cover" in row, row.get("cover")),
-        "service level": (True, percent(row["service_level"], 1)),
-        "hang up": (goal.patience, percent(row["abandonment"], 1)),
+        "service level": (True, of_calls("service_level")),
+        "with cover": ("roster_service_level" in row, of_calls("roster_service_level")),
+        "hang up": (goal.patience, of_calls("abandonment")),
         "mean wait": (True, duration(row["mean_wait"]) if row["stable"] else "unbounded"),
         "occupancy": (planner.measured or goal.max_occupancy < 1, percent(row["utilisation"], 1)),
-        "if they tire": (plain, row["fatigue_servers"]),
+        "if they tire": (plain and plan.what_if, row["fatigue_servers"]),
         "textbook": (not planner.measured, row["textbook_servers"]),
         "Erlang C": (not plain, row["erlang_c_servers"]),
-        "would give": (not plain, percent(row["erlang_c_service_level"], 1)),
+        "would give": (not plain, of_calls("erlang_c_service_level")),
     }
     return {name: value for name, (wanted, value) in cells.items() if wanted}
 
@@ -207,11 +209,3 @@ def _print_some(rows: list[dict[str, Any]], count: int, title: str) -> None:
     print_table(rows, title)
     if count > len(rows):
         say(f"... and {count - len(rows):,} more rows")
-
-
-def _describe(goal: "Goal") -> str:
-    return f"{_share(goal.target)} within {duration(goal.within)}"
-
-
-def _share(share: float) -> str:
-    return f"{100 * share:.10g}%"

@@ -40,7 +40,7 @@ EXPORTS = [
 def no_plots(monkeypatch, request):
     """Drawing takes most of a run's time, so only one test does it."""
     if "picture" not in request.node.name:
-        monkeypatch.setattr("servicegym.common.plotting.save_png", lambda figure, path: None)
+        monkeypatch.setattr("servicegym.common.plotting.to_png", lambda figure: b"")
         for name in ("draw_intervals", "draw_roster"):
             monkeypatch.setattr(f"servicegym.planning.staffing.pictures.{name}", lambda *_: None)
 
@@ -134,7 +134,7 @@ def test_head_counts(staff, name, arguments, servers):
         ("phone_report.csv", "", "Not used: 'Handled'"),
         ("handle_times.csv", "--aht 1min", "--aht wins over the column 'aht_seconds'"),
         ("handle_times.csv", "--handle-time 3min", "--handle-time wins over the column"),
-        ("handle_times.csv", "", "overworked_rate 0.83"),
+        ("handle_times.csv", "--what-if", "overworked_rate 0.83"),
         ("two_queues.csv", "--aht 3min", "('Billing', 'Repairs') are pooled"),
         ("two_queues.csv", "--queue Sales", "the choices are Billing, Repairs"),
         ("open_hours.csv", "--queue Sales", "--queue needs a column of queues"),
@@ -153,7 +153,7 @@ def test_head_counts(staff, name, arguments, servers):
             '--column "total_handle=Handle Time"',
         ),
         ("start,calls\n9:00,9\n9:30,\n", "", "row 3: calls is empty; write 0, or closed"),
-        ("start,calls,servicegym_format\n9:00,1,2\n", "", "written by a newer servicegym"),
+        ("start,calls,servicegym_format\n9:00,1,3\n", "", "written by a newer servicegym"),
         ("open_hours.csv", "--aht 3min --handle-time 3min", "but not both"),
         ("open_hours.csv", "--shrinkage 30", "such as 0.3 for 30%"),
         ("open_hours.csv", "--patience 2", "must be a time with a unit"),

@@ -113,7 +113,9 @@ class Opening:
         # to wait, plus what the queue that it leaves has.
         yet_to_wait, outcomes = self._yet_to_wait(), []
         unanswered = len(self.intervals)
-        while not (self.periodic or pool.leaving or self._at(unanswered - 1).servers) and unanswered:
+        while (
+            not (self.periodic or pool.leaving or self._at(unanswered - 1).servers) and unanswered
+        ):
             unanswered -= 1
         for n, interval in enumerate(counted("measuring", self.intervals, "intervals")):
             passage, calls = self.passage(n), interval.arrival_rate * pool.length

@@ -65,7 +65,9 @@ class CarryOver:
         goal = self._planner.goal
         usual = self.levels([each.erlang_c_servers for each in steady])
         answers = [
-            replace(each, servers=count, rostered=goal.rostered(count), erlang_c_service_level=level)
+            replace(
+                each, servers=count, rostered=goal.rostered(count), erlang_c_service_level=level
+            )
             for each, count, level in zip(steady, servers, usual, strict=True)
         ]
         for run, opening in self._each(servers, self._planner.rates):
@@ -86,7 +88,9 @@ class CarryOver:
             return list(answers)
         with working("with fatigue"):
             guess = [self._planner.fewest(*demand, rates) for demand in self._demands]
-            tired = zip(answers, self.fewest(guess, rates), self.levels(servers, rates), strict=True)
+            tired = zip(
+                answers, self.fewest(guess, rates), self.levels(servers, rates), strict=True
+            )
         return [replace(x, fatigue_servers=n, fatigue_service_level=level) for x, n, level in tired]
 
     def preview(self, servers: Sequence[int]) -> dict[int, float]:

@@ -1,19 +1,24 @@
 """Finding a forecast in a file, whichever way its system lays it out."""
 
 import itertools
-from pathlib import Path
 
 from servicegym.common.formats import refuse_newer
 from servicegym.common.sheets import Column, Header, Sheet, StackedColumns, find_header, read_sheet
 from servicegym.common.sheets.columns import header_at, unit_in, words
 from servicegym.common.sheets.moments import spelling
+from servicegym.common.sheets.source import TablePath
 from servicegym.common.text import quoted
+from servicegym.common.verdict import FITTED_VERSION, KEYS
 from servicegym.planning.staffing import handle_times, names
 
-VERSION = 1
-"""Of the forecasts that `fit` writes."""
+VERSION = FITTED_VERSION
+"""Of the forecasts that `fit` and `forecast` write."""
+HEAD_COUNTS = names.REQUIRED, names.SERVERS
 
-_OPTIONAL = names.DATE, names.DAY, names.MINUTE, names.QUEUE, names.SITE, names.FORMAT
+_OPTIONAL = (
+    *(names.DATE, names.DAY, names.MINUTE, names.QUEUE, names.SITE, names.CHANNEL),
+    *(names.FORMAT, *map(Column, KEYS)),
+)
 _COUNTS = names.CALLS, names.CALLS_AN_HOUR, names.ANSWERED, names.LOST
 _SIGNS_OF_A_LOG = (
     *(names.CALL_ID, names.OUTCOME, names.ANSWER, names.END, names.AGENT),
@@ -22,14 +27,20 @@ _SIGNS_OF_A_LOG = (
 
 
 def open_forecast(
-    path: str | Path, columns: dict[str, str], notes: list[str]
+    path: TablePath, columns: dict[str, str], notes: list[str]
 ) -> tuple[Sheet, list[str], bool]:
-    """The table, the columns whose sum is the calls, and whether `start` has intervals' ends."""
+    """The table, the columns whose sum is the calls, and whether `start` has intervals' ends.
+
+    In a table of head counts, the one of `HEAD_COUNTS` that it has stands for the calls.
+    """
     optional = [*_OPTIONAL, *handle_times.COLUMNS]
-    header = find_header(path, (names.START, names.INTERVAL_END, *_COUNTS, *optional), columns)
+    wanted = names.START, names.INTERVAL_END, *_COUNTS, *optional, *HEAD_COUNTS
+    header = find_header(path, wanted, columns)
     counts, stack = _counts(header, columns, notes), None
     if not counts:
         _refuse_a_log(path)
+        counts = _head_counts(header)
+    if not counts:
         counts, stack = [names.CALLS], _wide(header, notes)
     if "total_handle" in header and names.ANSWERED not in counts:
         optional.append(names.ANSWERED)
@@ -75,6 +86,9 @@ def _counts(header: Header, columns: dict[str, str], notes: list[str]) -> list[C
         counts = [Column(f"calls {n}", chosen=part) for n, part in enumerate(parts, 1)]
         notes.append(f"The calls are the sum of {', '.join(map(quoted, parts))}.")
         return counts
+    for column in HEAD_COUNTS:
+        if column.name in columns:
+            return [column]
     for column in names.CALLS, names.CALLS_AN_HOUR:
         if column.name in header or column.name in columns:
             return [column]
@@ -82,6 +96,13 @@ def _counts(header: Header, columns: dict[str, str], notes: list[str]) -> list[C
         notes.append("The calls offered are taken to be those answered and those abandoned.")
         return [names.ANSWERED, names.LOST]
     return []
+
+
+def _head_counts(header: Header) -> list[Column]:
+    """The column of head counts, unless the table may hold calls under a name that we lack."""
+    if "aht" in header or any(map(names.CALLS.is_resembled_by, filter(None, header.cells))):
+        return []
+    return [column for column in HEAD_COUNTS if column.name in header][:1]
 
 
 def _has_call_ids(header: Header) -> bool:
@@ -118,12 +139,13 @@ def _when_and_what(cell: str) -> tuple[str, str] | None:
     return None
 
 
-def _refuse_a_log(path: str | Path) -> None:
+def _refuse_a_log(path: TablePath) -> None:
     signs = find_header(path, _SIGNS_OF_A_LOG)
     of_a_call = signs.positions.keys() - {"duration"}  # An interval has a handle time too.
     if of_a_call & {"call id", "outcome"} or len(signs.positions) > 1 + (of_a_call == {"end"}):
         raise ValueError(
             f"{path}: this looks like a log of calls, with a row for each call, and not a "
-            f"forecast; `servicegym fit {path}` makes a forecast from it. If it does have a row "
-            "for each interval, name the calls offered with --column calls=NAME"
+            f"forecast; `servicegym fit {path}` measures it, and `servicegym forecast` gives the "
+            "coming days. If it does have a row for each interval, name the calls offered with "
+            "--column calls=NAME"
         )

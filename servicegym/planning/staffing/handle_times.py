@@ -1,11 +1,13 @@
 """The mean handle time of each row of a forecast, from whichever columns give it."""
 
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 
 from servicegym.common.arrays import Floats
 from servicegym.common.sheets import Sheet
+from servicegym.common.sheets.durations import MINUTES_IN
 from servicegym.common.text import quoted
 from servicegym.planning.staffing import names
 
@@ -15,15 +17,29 @@ COLUMNS = (
 )
 USUAL_MINUTES = 4
 """A call's length, by which the unit of an unlikely one is guessed."""
+POSSIBLE_HOURS = 10 / 3600, 2.5
+"""Of a mean handle time. With a unit in its header it may be from a second to a day."""
 
 
 def read_handle_times(
-    sheet: Sheet, calls: Floats, given: tuple[str, float] | None, notes: list[str]
+    sheet: Sheet,
+    calls: Floats,
+    given: tuple[str, float] | None,
+    columns: Mapping[str, str],
+    notes: list[str],
 ) -> Floats | None:
     """Each row's handle time in hours, unless one is `given` or the file has none."""
     used = _sources(sheet)
     sheet.forget(*(each.name for each in COLUMNS[1:] if each.name not in used))
     if not used:
+        alike = [x for x in sheet.header if x and names.AHT.is_resembled_by(x)]
+        if (alike := [x for x in alike if x not in sheet.sources.values()]) and not given:
+            notes.append(
+                f"Not used: {', '.join(map(quoted, alike[:6]))}. If one is the whole handle time, "
+                "with hold and after-call work, pass --column aht=NAME for a mean, or "
+                "--column total_handle=NAME for the total of an interval's calls."
+            )
+        sheet.forget("aht")
         return None
     busy = sheet.keep(np.flatnonzero(calls))
     if given:
@@ -56,8 +72,18 @@ def read_handle_times(
         "an interval has calls but no handle time",
         f"it gets the mean of the rest, {3600 * mean:.0f} s",
     )
-    warn_if_unlikely(
-        sheet, used[0], mean, used == ["aht"] and _are_totals(hours[known], calls[known])
+    totals = used == ["aht"] and (
+        _are_totals(hours[known], calls[known])
+        or names.TOTAL_HANDLE.rank(sheet.sources["aht"]) is not None
+    )
+    if any("[" in columns.get(name, "") for name in used):  # The user has given the unit.
+        warn_if_unlikely(sheet, used[0], mean, totals)
+    else:
+        _check(sheet, used[0], mean, totals)
+    sheet.warn(
+        np.flatnonzero(hours > 20 * np.median(hours[known])),
+        "a handle time is over 20 times the usual one",
+        "it is taken as it is",
     )
     return np.where(known, hours, mean)
 
@@ -65,20 +91,36 @@ def read_handle_times(
 def warn_if_unlikely(sheet: Sheet, column: str, hours: float, totals: bool = False) -> None:
     """Warn of a mean handle time that suggests another unit, or a column of `totals`."""
     guessed = "assumed" in sheet.units.get(column, "")
-    if not (totals or hours > 1.5 or (hours < 20 / 3600 and guessed)):
-        return
+    if totals or hours > 1.5 or (hours < 20 / 3600 and guessed):
+        warnings.warn(_doubt(sheet, column, hours, totals), stacklevel=3)
+
+
+def _check(sheet: Sheet, column: str, hours: float, totals: bool) -> None:
+    """Refuse a mean handle time that cannot be true, and warn of one that is unlikely."""
+    unit = sheet.units.get(column, "")
+    least, most = (1 / 3600, 24) if unit in MINUTES_IN else POSSIBLE_HOURS
+    if totals or not (least <= hours <= most or unit in ("hours", "days", "its own units")):
+        form = {"seconds": "s", "minutes": "min"}.get(word := unit.split(",")[0].split()[0], word)
+        raise ValueError(
+            f"{_doubt(sheet, column, hours, totals)}. If it is right as read, confirm that with "
+            f'--column "{column}={sheet.sources[column]} [{form}]"'
+        )
+    warn_if_unlikely(sheet, column, hours)
+
+
+def _doubt(sheet: Sheet, column: str, hours: float, totals: bool) -> str:
     header = sheet.sources[column]
     advice = sheet.advice_on_unit(column, 60 * hours / USUAL_MINUTES)
+    total = f'if it is the total of all the calls, pass --column "total_handle={header}"'
     if column == "end":
         advice = 'if the times are not seconds, give each a unit, as in --column "end=NAME [min]"'
-    elif totals or (not advice and hours > 1.5 and column == "aht"):
-        advice = f'if it is the total of all the calls, pass --column "total_handle={header}"'
+    elif totals:
+        advice = total
+    elif hours > 1.5 and column == "aht":
+        advice = f"{advice}, or {total}" if advice else total
     seconds = np.format_float_positional(3600 * hours, 4, fractional=False, trim="-")
-    advice = advice or f'if the unit is wrong, give it: --column "{column}={header} [min]"'
-    warnings.warn(
-        f"{sheet.place}: the handle time is read as {seconds} seconds on average; {advice}",
-        stacklevel=3,
-    )
+    advice = advice or f'if the unit is wrong, give it, as in --column "{column}={header} [min]"'
+    return f"{sheet.place}: the handle time is read as {seconds} seconds on average; {advice}"
 
 
 def _sources(sheet: Sheet) -> list[str]:

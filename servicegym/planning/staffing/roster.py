@@ -16,14 +16,13 @@ from scipy import sparse
 from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.errors import NotConvergedError, TooLargeError
 from servicegym.common.progress import counted, working
-from servicegym.common.sheets import timeline
 from servicegym.common.sheets.moments import clock_label
 from servicegym.exact.lp import LinearProgram, solve_lp
 from servicegym.planning.staffing.forecast import Forecast
 from servicegym.planning.staffing.shifts import Pattern, Shifts
-from servicegym.planning.staffing.starts import DAY, SHORTEST_CLOSURE, WEEK
+from servicegym.planning.staffing.slots import Slots
+from servicegym.planning.staffing.starts import DAY
 
-MAX_SLOTS = 2_000_000
 MAX_CHOICES = 500_000
 """Of shift, breaks and start, in one spell of opening."""
 SECONDS_A_SEARCH = 60.0
@@ -36,6 +35,7 @@ class Roster:
 
     Attributes:
         rows: One for each shift, start and placing of breaks that has any people.
+        starts: When each row starts, as `Forecast.wall` counts.
         cover: The fewest people at work during each interval of the forecast.
         paid_hours: Of all the people.
         cost: Their wages, or their paid hours where no wages were given.
@@ -44,6 +44,7 @@ class Roster:
     """
 
     rows: list[dict[str, Any]]
+    starts: list[int]
     cover: list[int]
     paid_hours: float
     cost: float
@@ -51,34 +52,21 @@ class Roster:
     repeats: bool
 
 
-@dataclass(frozen=True)
-class _Grid:
-    """Time in slots of `step` minutes, from the forecast's first start."""
-
-    step: int
-    origin: int
-    kind: timeline.Kind
-    slots: Ints  # [interval, slot within it]
-    size: int
-    cyclic: bool
-
-    def label(self, slot: int) -> str:
-        minutes = self.origin + slot * self.step
-        return timeline.label(minutes % DAY if self.kind == "clock" else minutes, self.kind)
-
-
 def cheapest_roster(forecast: Forecast, needs: Sequence[int], shifts: Shifts) -> Roster:
-    """Cover `needs`, the people for each interval, with shifts that lie within opening hours."""
+    """Cover `needs`, the people for each interval, with shifts that lie within opening hours.
+
+    In opening hours that the user gave, someone is always at work.
+    """
     patterns = shifts.patterns()
     grid = _grid(forecast, patterns)
     need, cover = np.zeros(grid.size, int), np.zeros(grid.size, int)
-    need[grid.slots] = np.array(needs)[:, None]
-    is_open = _opening(forecast, grid, need)
+    need[grid.slots] = np.maximum(needs, forecast.hours_given)[:, None]
+    is_open = grid.opening(need > 0)
     begins = np.zeros(grid.size, bool)
     begins[grid.slots[:, 0]] = True
-    spells = _spells(is_open, grid.cyclic)
+    spells = grid.spells(is_open)
     repeats = grid.cyclic and bool(is_open.all())
-    rows, bound = [], 0.0
+    rows, starts, bound = [], [], 0.0
     for spell in counted("rostering", spells, "spells of opening"):
         which, first, changes = _choices(grid, spell, begins[spell], patterns, repeats)
         _check_coverable(grid, spell, need[spell], changes, repeats)
@@ -88,68 +76,29 @@ def cheapest_roster(forecast: Forecast, needs: Sequence[int], shifts: Shifts) ->
         cover[spell], bound = np.cumsum(changes @ people).round(), bound + least
         used = sorted(np.flatnonzero(people), key=first.__getitem__)
         rows += [_row(grid, patterns[which[n]], spell[first[n]], people[n]) for n in used]
+        starts += grid.clock(spell[first[used]]).tolist()
     hours, cost = (math.fsum(row[key] for row in rows) for key in ("paid_hours", "cost"))
     bound = cost if math.isclose(bound, cost, rel_tol=1e-7) else bound
-    return Roster(rows, cover[grid.slots].min(axis=1).tolist(), hours, cost, bound, repeats)
+    fewest = cover[grid.slots].min(axis=1).tolist()
+    return Roster(rows, starts, fewest, hours, cost, bound, repeats)
 
 
-def _grid(forecast: Forecast, patterns: list[Pattern]) -> _Grid:
-    exact = np.append(60 * np.array([*forecast.starts, forecast.hours]), forecast.origin)
-    if np.abs(exact - exact.round()).max() > 1e-3:
-        raise ValueError("a roster needs intervals that start and end on whole minutes")
-    *starts, length, origin = exact.round().astype(int).tolist()
-    times = [length, *starts]
+def _grid(forecast: Forecast, patterns: list[Pattern]) -> Slots:
+    times = []
     for each in patterns:
         times += [each.shift.length, *(time for pause in each.breaks for time in pause)]
-        times += [(start - origin) % DAY for start in each.shift.starts or ()]
-    span, cycle = starts[-1] + length, {"clock": DAY, "weekday": WEEK}.get(forecast.kind, 0)
-    cyclic = span <= cycle
-    step = math.gcd(*times, cycle * cyclic)
-    size = (cycle if cyclic else span) // step
-    if size > MAX_SLOTS:
-        raise TooLargeError(
-            f"the roster has {size:,} slots of {step} minutes, and the limit is {MAX_SLOTS:,}; "
-            "roster a shorter time, or use rounder lengths"
-        )
-    slots = np.array(starts)[:, None] // step + np.arange(length // step)
-    return _Grid(step, origin, forecast.kind, slots, size, cyclic)
-
-
-def _opening(forecast: Forecast, grid: _Grid, need: Ints) -> Bools:
-    """The centre is closed where the file says so, and in long or outermost quiet spells."""
-    is_open = np.ones(grid.size, bool)
-    listed = np.zeros(grid.size, bool)
-    listed[grid.slots] = True
-    for quiet in _spells(need == 0, grid.cyclic):
-        outermost = quiet.min() == 0 or quiet.max() >= grid.slots[-1, -1]
-        if len(quiet) * grid.step >= SHORTEST_CLOSURE or (
-            outermost and not (grid.cyclic and listed.all())
-        ):
-            is_open[quiet] = False
-    for start in forecast.closed:
-        slots = round(60 * start / grid.step) + np.arange(grid.slots.shape[1])
-        is_open[slots[(slots >= 0) & (slots < grid.size)]] = False
-    return is_open | (need > 0)
-
-
-def _spells(marked: Bools, cyclic: bool) -> list[Ints]:
-    """The slots of each unbroken run of marked ones, which may pass through the end of a cycle."""
-    slots = np.flatnonzero(marked)
-    gaps = np.flatnonzero(np.diff(slots) > 1) + 1
-    runs: list[Ints] = [run for run in np.split(slots, gaps) if len(run)]
-    if cyclic and len(runs) > 1 and marked[0] and marked[-1]:
-        return [*runs[1:-1], np.concatenate([runs[-1], runs[0]])]
-    return runs
+        times += [(start - round(forecast.origin)) % DAY for start in each.shift.starts or ()]
+    return Slots(forecast, times)
 
 
 def _choices(
-    grid: _Grid, spell: Ints, begins: Bools, patterns: list[Pattern], repeats: bool
+    grid: Slots, spell: Ints, begins: Bools, patterns: list[Pattern], repeats: bool
 ) -> tuple[Ints, Ints, Any]:
     """The pattern and first slot of each shift that fits, and a matrix [slot, shift].
 
     The matrix has the change in cover from the slot before, so it has few entries.
     """
-    size, clock = len(spell), grid.origin + spell * grid.step
+    size, clock = len(spell), grid.clock(spell)
     which, first, entries, count = [], [], [], 0
     for index, pattern in enumerate(patterns):
         shift, length = pattern.shift, pattern.shift.length // grid.step
@@ -178,7 +127,7 @@ def _choices(
     return np.concatenate(which), np.concatenate(first), matrix
 
 
-def _check_coverable(grid: _Grid, spell: Ints, need: Ints, changes: Any, repeats: bool) -> None:
+def _check_coverable(grid: Slots, spell: Ints, need: Ints, changes: Any, repeats: bool) -> None:
     bare = (np.cumsum(changes.sum(axis=1)) < 0.5) & (need > 0)
     if bare.any():
         hours = f"opening hours, {grid.label(spell[0])} to {grid.label(spell[-1] + 1)}"
@@ -223,11 +172,9 @@ def _is_whole(values: Floats) -> bool:
     return bool(np.abs(values - values.round()).max() < 1e-6)
 
 
-def _row(grid: _Grid, pattern: Pattern, slot: int, people: int) -> dict[str, Any]:
-    clock = grid.origin + slot * grid.step
-
+def _row(grid: Slots, pattern: Pattern, slot: int, people: int) -> dict[str, Any]:
     def after(minutes: int) -> str:
-        return clock_label((clock + minutes - 1) % DAY + 1)
+        return clock_label((int(grid.clock(slot + minutes // grid.step)) - 1) % DAY + 1)
 
     return {
         "shift": pattern.name,
