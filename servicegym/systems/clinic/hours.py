@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from servicegym.common.sheets.durations import spelt_out
-from servicegym.common.sheets.moments import MINUTES_A_DAY, spelling
+from servicegym.common.sheets.moments import MINUTES_A_DAY, spelling, with_colons
 
 NIGHT = 720
 """A clock time before `opens_at` is the next morning's, if that is within this many minutes."""
@@ -17,7 +17,6 @@ Span = tuple[float, float]
 
 _DASH = re.compile(r"\s*(?:[-–\u2014]|\bto\b)\s*")
 _PAST_MIDNIGHT = re.compile(r"(2[4-9]|[3-9]\d|1\d\d):([0-5]\d)")
-_MILITARY = re.compile(r"0\d[0-5]\d")
 
 
 def clock_of(value: Any) -> float | None:
@@ -28,7 +27,7 @@ def clock_of(value: Any) -> float | None:
     text = text.strip()
     if late := _PAST_MIDNIGHT.fullmatch(text):
         return 60.0 * int(late[1]) + int(late[2])
-    found = spelling(f"{text[:2]}:{text[2:]}" if _MILITARY.fullmatch(text) else text)
+    found = spelling(*with_colons([text]))
     return found.clock if found else None
 
 

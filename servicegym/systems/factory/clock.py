@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from servicegym.common.sheets.durations import spelt_out
-from servicegym.common.sheets.moments import MINUTES_A_DAY, clock_label, spelling
+from servicegym.common.sheets.moments import MINUTES_A_DAY, clock_label, spelling, with_colons
 from servicegym.common.text import quoted
 
 SLACK = 0.5
@@ -53,11 +53,8 @@ class Clock:
 
         In a cycle of several days, a time without a day stands for that time on each of them.
         """
-        military = any(re.fullmatch(r"0\d{3}", each) for each in times if isinstance(each, str))
         periods = []
-        for each in times:
-            if military and isinstance(each, str) and re.fullmatch(r"\d{4}", each):
-                each = f"{each[:2]}:{each[2:]}"
+        for each in with_colons(times):
             periods += (
                 [edge % self.periods + 1 for edge in self._edges(each)] if is_time(each) else [each]
             )
