@@ -1,15 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --prefer-binary --constraint constraints.txt
+SHOW_PYTHON := -c 'import platform; print(platform.python_version(), platform.machine())'
+# Intel Macs have no torch that the agents extra accepts.
+SHOW_AGENTS := -c 'import sys, platform; print("" if (sys.platform, platform.machine()) == ("darwin", "x86_64") else "agents,")'
 
-.PHONY: install demo test test-quick test-core test-libraries test-lowest docs animations lint wheel-check bench agents
+.PHONY: install venv demo test test-quick test-core test-libraries test-lowest docs animations lint wheel-check bench agents
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(INSTALL) --editable ".[agents,cluster,dev,docs]"
+	@test -f $@ || $(MAKE) --no-print-directory venv
+	$(INSTALL) --editable ".[$$($(BIN)/python $(SHOW_AGENTS))cluster,dev,docs]"
 	touch $@
+
+# What a failed install left is kept, unless it is of another Python.
+venv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+		echo "servicegym needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.13" >&2; exit 1; }
+	@test "$$($(BIN)/python $(SHOW_PYTHON) 2>/dev/null)" = "$$($(PYTHON) $(SHOW_PYTHON))" || clear=--clear; \
+		$(PYTHON) -m venv $$clear .venv
 
 demo: install
 	$(BIN)/python examples/demo.py

@@ -5,6 +5,7 @@ cost. In each period the server keeps working, or releases the job.
 """
 
 import argparse
+from importlib.util import find_spec
 
 import gymnasium as gym
 from rich.console import Console
@@ -24,23 +25,26 @@ env = gym.make("servicegym/DiscretionaryRelease-v0")
 best = sg.solve(env)
 print(f"No policy earns more than {best.value:.4f} per unit of time in {env.spec.id}.\n")
 
-# The agent learns from the env's steps alone. It never sees the solution.
+# Intel Macs have no recent torch, which our own learners do not need.
+algo, name = ("ppo", "PPO") if find_spec("torch") else ("actor_critic", "actor-critic")
+
+# The agent learns by simulation alone. It never sees the solution.
 with Progress(console=Console(stderr=True)) as bar:
-    task = bar.add_task("Training PPO", total=None)
+    task = bar.add_task(f"Training {name}", total=None)
     agent = agents.train(
         env,
-        algo="ppo",
+        algo=algo,
         steps=arguments.steps,
         seed=arguments.seed,
         progress=lambda done, total: bar.update(task, completed=done, total=total),
     )
 
 # Every value in this table is exact: it comes from a stationary distribution, not from samples.
-print(sg.compare(env, {"PPO": agent}))
+print(sg.compare(env, {name: agent}))
 
 folder = output_folder(None, "demo", [])
 agent.save(folder)
-policies = {name: name for name in ("single_threshold", "double_threshold")}
-sg.plot_policies(env, policies | {"PPO": agent}).savefig(folder / "policies.png", dpi=120)
+policies = {each: each for each in ("single_threshold", "double_threshold")}
+sg.plot_policies(env, policies | {name: agent}).savefig(folder / "policies.png", dpi=120)
 print(f"\nThe policies are drawn side by side in {folder / 'policies.png'}.")
 print(f"To see where the agent loses: servicegym evaluate DiscretionaryRelease {folder} --worst 5")

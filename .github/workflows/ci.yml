@@ -16,3 +16,11 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: bash .ci/run
+
+  core-on-the-newest-python:
+    runs-on: ubuntu-latest
+    container: python:3.13-bookworm
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - run: make test-core
