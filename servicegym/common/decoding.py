@@ -25,6 +25,7 @@ _OTHER_FORMATS = {
     b"\x1f\x8b": "a gzip archive",
     b"{\\rtf": "a rich-text document",
 }
+_XES = re.compile(rb"(?:\xef\xbb\xbf)?(?:\s*+<[?!][^>]{0,500}+>){0,30}+\s*+<log[\s>]")
 # Decoding with "surrogateescape" turns each byte that is not UTF-8 into U+DC00 plus that byte.
 _AS_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _STRAY = re.compile(r"[\udc80-\udcff]")
@@ -51,6 +52,11 @@ def decode(path: str | Path, data: bytes, expected: str) -> str:
     for start, kind in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise ValueError(f"{path}: this is {kind}; save it as {expected}")
+    if _XES.match(data):
+        raise ValueError(
+            f"{path}: this is an XES event log; export it as a CSV table, as ProM and Disco can, "
+            "or with pm4py.read_xes(FILE).to_csv('log.csv')"
+        )
     encoding = _wide_encoding(data)
     try:
         text = data.decode(encoding) if encoding else _narrow(data)

@@ -231,7 +231,7 @@ def test_a_first_visit_that_must_come_first_is_not_left_for_a_later_round(table)
 @pytest.mark.parametrize(
     ("row", "message", "stay"),
     [
-        ("b,doctor,9:00,", "row 3: a visit has no start or no end; it is left out", 20),
+        ("b,doctor,9:00,", "row 3: a visit has no start or no end. Bad rows left out: 1", 20),
         ("a,doctor,8:00,8:20", "row 3: a visit is given twice; it is counted once", 20),
         ("a,lab,8:18,8:24", "row 3: a visit starts before that customer's last one has ended", 24),
         ("b,doctor,8:10,8:30", "1 of 2 visits start when the clinic's hours leave no server", 20),

@@ -145,7 +145,7 @@ def test_other_spellings_of_a_number_or_a_weekday_name_the_same_one(tmp_path):
         ("1,-4,lab,3", "row 2: arrival '-4' must be at least 0"),
         ("1,0,lap,3", "row 2: unknown station 'lap'"),
         ("1,0,lab,3\n1,9,xray,4", "row 3: .*another arrival in row 2"),
-        ("1,7:00,lab,3\n2,15,lab,4", "row 3: .*first row, which has a clock time"),
+        ("1,7:00,lab,3\n2,15,lab,4", "row 3: arrival '15' is not a time but a bare number"),
         ("1,1:30,lab,3", "row 2: .*before the clinic's opens_at"),
         ("1,0,lab,1e9", "row 2: .*at most 10,000"),
         pytest.param("\n".join(f"{i},0,lab,1" for i in range(2001)), "2,000 customers", id="many"),

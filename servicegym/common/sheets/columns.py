@@ -135,15 +135,6 @@ def header_at(cells: Sequence[str], at: int) -> str:
     return cells[at] or f"column {at + 1}"
 
 
-def variants(firsts: str, seconds: str = "") -> tuple[str, ...]:
-    """The names in a comma-separated list, each followed by each of those in another."""
-    return tuple(
-        f"{first.strip()} {second.strip()}".strip()
-        for first in firsts.split(",")
-        for second in seconds.split(",")
-    )
-
-
 def without_unit(chosen: str) -> str:
     """A name given to --column, less the unit in square brackets at its end."""
     suffix = _SUFFIX.fullmatch(chosen)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -48,7 +48,9 @@ class Skipped:
         return [folder / SKIPPED]
 
 
-def screened(sheet: Sheet, read: Callable[[Sheet], T], notes: list[str]) -> tuple[T, Skipped]:
+def screened(
+    sheet: Sheet, read: Callable[[Sheet], T], notes: list[str], excused: Collection[str] = ()
+) -> tuple[T, Skipped]:
     """What `read` makes of a log, without the rows that it rejects.
 
     A row is rejected by `Sheet.reject`, or by a cell that cannot be read. Each time, `read` starts
@@ -56,6 +58,7 @@ def screened(sheet: Sheet, read: Callable[[Sheet], T], notes: list[str]) -> tupl
 
     Raises:
         ValueError: For any bad row if the source is strict, and else for more than `MOST_BAD`.
+            Rows may be rejected for `excused` reasons until half the log is left out.
     """
     reasons: dict[int, str] = {}
     said: list[warnings.WarningMessage] = []
@@ -73,7 +76,8 @@ def screened(sheet: Sheet, read: Callable[[Sheet], T], notes: list[str]) -> tupl
                 # The message is that of the commonest fault.
                 first = str(bad) if len(bad.reasons) > len(reasons) else first
                 rows, reasons = bad.scope + len(reasons), bad.reasons | reasons
-                if sheet.source.strict or len(reasons) > MOST_BAD * rows:
+                faults = sum(reason not in excused for reason in reasons.values())
+                if sheet.source.strict or faults > MOST_BAD * rows or len(reasons) > rows / 2:
                     raise ValueError(first + _refusal(reasons, rows)) from None
     finally:
         for each in said:

@@ -9,13 +9,15 @@ from servicegym.common.sheets import Sheet
 from servicegym.common.sheets.moments import MINUTES_A_DAY
 from servicegym.common.sheets.sheet import numbered
 from servicegym.common.text import fold, quoted
-from servicegym.planning.clinic.rows import Rows, rows_of, times_of
-from servicegym.planning.clinic.table import ROLES, station_and_role
+from servicegym.planning.clinic.columns import ROLES
+from servicegym.planning.clinic.rows import UNPAIRED, Rows, rows_of
+from servicegym.planning.clinic.table import station_and_role
 
 
 def from_events(sheet: Sheet) -> Rows:
     """Pair each start with the next completion of that customer at that station."""
-    sheet.forget("start", "end", "minutes")
+    sheet = sheet.once(what="an event")
+    sheet.forget("start", "end", "minutes", "session")
     source = "lifecycle" if "lifecycle" in sheet.columns else "station"
     cells = sheet.texts(source)
     if source == "lifecycle":
@@ -24,13 +26,12 @@ def from_events(sheet: Sheet) -> Rows:
         parts = {cell: station_and_role(cell) for cell in set(cells)}
         sheet = sheet.with_texts(station=[parts[cell][0] for cell in cells])
         roles = [parts[cell][1] for cell in cells]
-    times, kind = times_of(sheet, {"arrival": "arrival", "start": "timestamp"})
-    moment, rows = times["start"], rows_of(sheet, {})
-    if kind == "date":
+    rows, times = rows_of(sheet, {"arrival": "arrival", "start": "timestamp"})
+    moment = times["start"]
+    if rows.kind == "date":
         rows = replace(rows, label=np.zeros_like(rows.label))
-    known = ~np.isnan(moment)
     starts, ends, arrives = (
-        np.array([role == each for role in roles]) & known for each in ("start", "end", "arrival")
+        np.array([role == each for role in roles]) for each in ("start", "end", "arrival")
     )
     if not (starts.any() and ends.any()):
         raise ValueError(
@@ -38,6 +39,8 @@ def from_events(sheet: Sheet) -> Rows:
             f"visit, but {quoted(sheet.sources[source])} has only "
             f"{', '.join(map(quoted, list(dict.fromkeys(cells))[:6]))}"
         )
+    sheet.reject({UNPAIRED: (starts | ends) & np.isnan(moment)}, lambda *_: "timestamp is empty")
+    arrives &= ~np.isnan(moment)
     others = np.flatnonzero(~(starts | ends | arrives))
     sheet.warn(others, "an event is no start, completion or arrival", "it is left out")
 
@@ -64,12 +67,11 @@ def from_events(sheet: Sheet) -> Rows:
             begun = None
     if not pairs:
         raise ValueError(f"{sheet.place}: no start has a completion for that customer and station")
-    alone = np.setdiff1d(order, pairs)
-    sheet.warn(alone, "a start has no completion, or a completion no start", "it is left out")
+    rows.reject(np.setdiff1d(order, pairs), UNPAIRED)
 
     first, last = np.array(sorted(pairs)).T
     arrival = np.fmin(times["arrival"], _latest_before(rows, moment, arrives))
-    rows = replace(rows, arrival=arrival, start=moment, kind=kind).only(first)
+    rows = replace(rows, arrival=arrival, start=moment).only(first)
     return replace(rows, minutes=moment[last] - moment[first])
 
 

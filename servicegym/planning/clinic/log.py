@@ -1,15 +1,17 @@
 """Recorded days: who came, where they went, and when."""
 
+import datetime
 import graphlib
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
 from servicegym.common.caching import cached_property
 from servicegym.common.errors import TooLargeError
+from servicegym.common.sheets import Skipped
 from servicegym.systems.clinic.description import Site
 from servicegym.systems.clinic.floor import Day
 
@@ -39,6 +41,8 @@ class VisitLog:
         server: Who served, numbered from 0, if the log says.
         columns: The file's header for each column that was read.
         notes: How the file was read, in sentences.
+        dates: Those of the first day and the last, if the log has dates.
+        skipped: The bad rows that were left out.
     """
 
     place: str
@@ -53,6 +57,8 @@ class VisitLog:
     server: Ints | None
     columns: dict[str, str]
     notes: list[str]
+    dates: tuple[datetime.date, datetime.date] | None
+    skipped: Skipped = field(default_factory=Skipped)
 
     @property
     def timed(self) -> bool:

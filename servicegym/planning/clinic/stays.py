@@ -1,10 +1,12 @@
 """Gathering visits into stays: one customer's time at the clinic, from arriving to going home."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import bdtr
 
-from servicegym.common.arrays import Ints
+from servicegym.common.arrays import Bools, Ints
 from servicegym.common.sheets.moments import MINUTES_A_DAY
 from servicegym.common.sheets.sheet import numbered
 from servicegym.planning.clinic.log import INSTANT
@@ -14,7 +16,8 @@ EARLIEST = 120
 """How many minutes before `opens_at` a clock time may be. Earlier is likelier a lost "PM"."""
 
 _CAME_BACK = 30  # a later arrival, so long after the last visit, begins another stay
-_WENT_HOME = 480  # so does a visit after so long a gap, where the times have dates
+_WENT_HOME = 480  # so may a visit after so long a gap, where the times have dates
+_LONGEST_GAP = 30 * MINUTES_A_DAY  # after this it does, wherever it is
 
 
 def day_advice(rows: Rows) -> str:
@@ -22,12 +25,73 @@ def day_advice(rows: Rows) -> str:
     return "" if dated else "; for several days, add a column named day"
 
 
-def untimed_stays(rows: Rows) -> tuple[Ints, Ints]:
-    """The visits in order of stay, and the stay of each. A customer has one a day."""
+def stays_of(rows: Rows, notes: list[str]) -> tuple[Rows, Ints]:
+    """The visits in order of stay and start, less any duplicates; and the stay of each."""
+    station = numbered(rows.sheet.texts("station"))[rows.index]
+    order, stay = _timed(rows, station, notes) if rows.timed else _untimed(rows, station)
+    rows = rows.only(order)
+    if not rows.timed or np.isnan(rows.midnight).any():
+        return rows, stay
+    return _joined_across_days(rows, station[order], stay, notes)
+
+
+def _joined_across_days(
+    rows: Rows, station: Ints, part: Ints, notes: list[str]
+) -> tuple[Rows, Ints]:
+    """Join the parts into which long gaps cut a stay. Its times then count from its first date."""
+    firsts = np.flatnonzero(np.diff(part, prepend=-1))
+    start, who = rows.midnight + rows.start, rows.who[firsts]
+    order = np.lexsort((start[firsts], who))
+    later = np.diff(who[order], prepend=-1) == 0
+    ended = np.roll(np.maximum.reduceat(start + rows.minutes, firsts)[order], 1)
+    arrives = ~np.isnan(np.fmin.reduceat(rows.arrival, firsts)[order])
+    doubtful = later & ~arrives & (start[firsts][order] - ended < _LONGEST_GAP)
+    if not doubtful.any():
+        return rows, part
+    goes_on = _go_on(station[firsts][order], later, doubtful)
+    if again := np.count_nonzero(doubtful & ~goes_on):
+        notes.append(
+            f"Customers who come again after hours or days, and start afresh, are counted again "
+            f"({again:,} in all). If such visits are one stay, give them one arrival."
+        )
+    if goes_on.any():
+        notes.append(
+            "Customers who go on to other stations after hours or days are counted once, with all "
+            "that time in their stay. If such visits are separate stays, give each its arrival."
+        )
+    stay = (np.cumsum(~goes_on) - 1)[order.argsort()][part]
+    midnight = rows.midnight[firsts[order[~goes_on]]][stay]
+    visits = np.lexsort((start, stay))
+    rows = replace(rows, start=rows.start + (rows.midnight - midnight), midnight=midnight)
+    return rows.only(visits), stay[visits]
+
+
+def _go_on(begins: Ints, later: Bools, doubtful: Bools) -> Bools:
+    """Which of the `doubtful` parts continue a stay, by the station at which each `begins`.
+
+    Parts are in order of customer and time, and all but a customer's first are `later`. A new stay
+    begins as first stays do, whether the customer has come back or their number is used again.
+    """
+    customers, parts = np.count_nonzero(~later), np.count_nonzero(doubtful)
+    counts = np.bincount(begins[~later], minlength=begins.max() + 1)
+    entry = begins[~later][np.cumsum(~later) - 1]
+    # How often a stranger's stay would begin where this customer's first one did.
+    chance = (counts[entry[doubtful]].mean() - 1) / (customers - 1) if customers > 1 else 1.0
+    repeats = np.count_nonzero(doubtful & (begins == entry))
+    if repeats < chance * parts / 2 and bdtr(repeats, parts, chance) < 0.01:
+        return doubtful & (begins != entry)
+    # Most start afresh. A few may still go on, at a station where stays do not begin.
+    expected = customers * np.bincount(begins[doubtful], minlength=len(counts)) / parts
+    inner = (expected >= 7) & (counts <= expected / 10) & (parts < customers)
+    return doubtful & inner[begins]
+
+
+def _untimed(rows: Rows, station: Ints) -> tuple[Ints, Ints]:
+    """The order of the visits, and the stay of each. A customer has one a day."""
     order = np.lexsort((rows.who, rows.label))
     rows = rows.only(order)
     stays: dict[tuple[int, int, int], int] = {}
-    stay, first = np.zeros(len(order), np.int64), -1
+    stay, first = np.full(len(order), -1), -1
     dated = rows.kind in ("date", "weekday")
     times = rows.arrival.tolist()
     for n, (label, who) in enumerate(zip(rows.label.tolist(), rows.who.tolist(), strict=True)):
@@ -35,18 +99,20 @@ def untimed_stays(rows: Rows) -> tuple[Ints, Ints]:
             date = int((times[n] + EARLIEST) // MINUTES_A_DAY) if dated else 0
             first = stays.setdefault((label, who, date), n)
         elif first < 0 or (label, who) != (rows.label[first], rows.who[first]):
-            raise rows.error(n, "arrival is empty")
-        if abs(times[n] - times[first]) > 1e-6:
-            raise rows.error(
-                n,
-                f"customer {rows.cell(n, 'customer')} has another arrival in row "
-                f"{rows.sheet.lines[rows.index[first]]}, and a customer arrives at the clinic once "
-                f"a day{day_advice(rows)}",
-            )
+            continue
         stay[n] = first
+    rows.reject(np.flatnonzero(stay < 0), "arrival is empty")
+    rows.reject(
+        np.flatnonzero(np.abs(rows.arrival - rows.arrival[stay]) > 1e-6),
+        "a customer has two arrivals",
+        lambda n: (
+            f"customer {rows.cell(n, 'customer')} has another arrival in row "
+            f"{rows.sheet.lines[rows.index[stay[n]]]}, and a customer arrives at the clinic once "
+            f"a day{day_advice(rows)}"
+        ),
+    )
     together = stay.argsort(kind="stable")
-    cells = rows.sheet.texts("station")
-    keys = np.column_stack([stay, numbered(cells)[rows.index], rows.minutes])
+    keys = np.column_stack([stay, station[order], rows.minutes])
     again = np.setdiff1d(np.arange(len(keys)), np.unique(keys, axis=0, return_index=True)[1])
     rows.sheet.warn(
         rows.index[again],
@@ -56,8 +122,8 @@ def untimed_stays(rows: Rows) -> tuple[Ints, Ints]:
     return order[together], np.unique(stay[together], return_inverse=True)[1]
 
 
-def timed_stays(rows: Rows, station: Ints, notes: list[str]) -> tuple[Ints, Ints]:
-    """The visits in order of stay and start, less any duplicates; and the stay of each."""
+def _timed(rows: Rows, station: Ints, notes: list[str]) -> tuple[Ints, Ints]:
+    """The order of the visits, less any duplicates; and each one's stay, or part of a stay."""
     sheet, dated = rows.sheet, rows.kind in ("date", "weekday")
     label = rows.label * (rows.kind != "date")
     order = np.lexsort((station, rows.minutes, rows.start, rows.who, label))

@@ -1,25 +1,24 @@
 """Finding the visits in a file, where the stations are in a column, in the headers, or absent."""
 
+import itertools
 import re
 from collections.abc import Mapping
-from pathlib import Path
 
-from servicegym.common.sheets import Column, Header, Sheet, StackedColumns, find_header, read_sheet
-from servicegym.common.sheets.columns import is_none, words
-from servicegym.common.text import quoted
-from servicegym.planning.clinic.columns import OPTIONAL, REQUIRED
+from servicegym.common.sheets import (
+    Header,
+    Sheet,
+    StackedColumns,
+    TablePath,
+    find_header,
+    read_sheet,
+)
+from servicegym.common.sheets.columns import header_at, is_none, words
+from servicegym.common.sheets.moments import spelling
+from servicegym.common.text import fold, quoted
+from servicegym.planning.clinic.columns import EVENT, OPTIONAL, REQUIRED, ROLES
 
-ROLES = {
-    **dict.fromkeys(("start", "starts", "started", "begin", "begins", "began", "in"), "start"),
-    **dict.fromkeys(("end", "ends", "ended", "finish", "finished", "stop", "done", "out"), "end"),
-    **dict.fromkeys(("inprogress", "inservice"), "start"),
-    **dict.fromkeys(("complete", "completed"), "end"),
-    **dict.fromkeys(("waiting", "queued", "waitbegins", "waitstart"), "arrival"),
-    **dict.fromkeys(("arrive", "arrives", "arrived", "arrival", "checkin", "checkedin"), "arrival"),
-}
-"""What each word for an event marks."""
+TIMES = ("arrival", "start", "end", "timestamp")
 
-_EVENT = Column("event", ("action", "status", "description"), ignoring=("name",))
 _FILLERS = {"time", "timestamp", "datetime", "at", "of", "dttm"}
 _NO_STATIONS = {
     *("scheduled", "planned", "expected", "booked", "actual", "appointment", "appt", "slot"),
@@ -28,14 +27,17 @@ _NO_STATIONS = {
 _ABSENT = re.compile(r"no.?show|cancell?ed|did not attend|dna", re.IGNORECASE)
 
 
-def open_visits(path: str | Path, columns: Mapping[str, str], notes: list[str]) -> Sheet:
-    """A table with a row for each visit or event. It has no `station` if there is only one."""
+def open_visits(path: TablePath, columns: Mapping[str, str], notes: list[str]) -> Sheet:
+    """A table with a row for each visit or event. It has no `station` if there is only one.
+
+    `columns` has the file's name for some of ours.
+    """
     header, columns = find_header(path, (*REQUIRED, *OPTIONAL), columns), dict(columns)
     has = {*header.positions, *(name for name, theirs in columns.items() if not is_none(theirs))}
     unneeded, stack = {name for name, theirs in columns.items() if is_none(theirs)}, None
     if "station" not in has and "station" not in columns:
         stages = {} if columns.keys() & {"start", "end"} else _stages(header)
-        events = [cell for cell in header.cells if _EVENT.rank(cell) is not None]
+        events = [cell for cell in header.cells if EVENT.rank(cell) is not None]
         if len(stages) > 1:
             stack = header, StackedColumns("station", stages)
             notes.append(
@@ -46,7 +48,7 @@ def open_visits(path: str | Path, columns: Mapping[str, str], notes: list[str]) 
             unneeded.add("station")
         elif "timestamp" in has and events and not has & {"end", "minutes"}:
             columns |= {
-                "station": min(events, key=lambda cell: _EVENT.rank(cell) or 0),
+                "station": min(events, key=lambda cell: EVENT.rank(cell) or 0),
                 "lifecycle": "none",
             }
         elif has & {"end", "minutes"}:
@@ -55,9 +57,51 @@ def open_visits(path: str | Path, columns: Mapping[str, str], notes: list[str]) 
             unneeded.add("customer")
     elif _is_entry(header) and "end" in has and not has & {"start", "minutes", "timestamp"}:
         columns = {"start": header["arrival"]} | columns
+    elif {"timestamp", "station"} <= header.positions.keys() and not has & {"start", "end"}:
+        columns = _lifecycle_by_content(header) | columns
     required = [column for column in REQUIRED if column.name not in unneeded]
-    sheet = read_sheet(path, required, (*REQUIRED, *OPTIONAL), columns, stack)
-    return _without_absent(_with_customers(sheet, notes), notes)
+    sheet = read_sheet(path, required, (*REQUIRED, *OPTIONAL), columns, stack, log=True)
+    unstated = [name for name in TIMES if not columns.get(name, "").endswith("]")]
+    if stated := _with_closest_dates(sheet, unstated, notes):
+        sheet = read_sheet(
+            path, required, (*REQUIRED, *OPTIONAL), columns | stated, stack, log=True
+        )
+    # A label that stands on its first row only must outlast that row, which may prove bad.
+    days = {
+        name: sheet.labels(name) for name in ("day", "date", "session") if name in sheet.columns
+    }
+    return _without_absent(_with_customers(sheet.with_texts(**days), notes), notes)
+
+
+def _lifecycle_by_content(header: Header) -> dict[str, str]:
+    """The column whose first cells say "start" and "complete", whatever it is called."""
+    below = (cells for number, cells in header.grid.lines() if number > header.number)
+    first_rows = list(itertools.islice(below, 200))
+    for at in range(len(header.cells)):
+        roles = {ROLES.get(fold(cells[at][:20])) for cells in first_rows if at < len(cells)}
+        if {"start", "end"} <= roles and at not in header.positions["station"]:
+            return {"lifecycle": header_at(header.cells, at)}
+    return {}
+
+
+def _with_closest_dates(sheet: Sheet, columns: list[str], notes: list[str]) -> dict[str, str]:
+    """If dates could all have the day or the month first: their headers, with the likelier order."""
+    days: dict[str, list[int]] = {"day first": [], "month first": []}
+    dated = []
+    for name in (name for name in columns if name in sheet.columns):
+        for date in dict.fromkeys(cell.partition(" ")[0] for cell in sheet.texts(name)):
+            if (found := spelling(date)) and found.dates:
+                if date[:4].isdigit() or not days.keys() <= found.dates.keys():
+                    return {}
+                dated.append(name)
+                for order, own in days.items():
+                    own.append(found.dates[order].toordinal())
+    if days["day first"] == days["month first"]:
+        return {}
+    order = min(days, key=lambda order: max(days[order]) - min(days[order]))
+    notes.append(f"Dates are read with the {order}, though either order would fit them.")
+    code = "dmy" if order == "day first" else "mdy"
+    return {name: f"{sheet.sources[name]} [{code}]" for name in dated}
 
 
 def _is_entry(header: Header) -> bool:

@@ -1,52 +1,65 @@
 """Recorded visits, read from a CSV or .xlsx file and gathered into customers and days."""
 
-import warnings
+import datetime
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
-from scipy.special import gammainc, gammaincc
 
 from servicegym.common.arrays import Array, Floats, Ints
 from servicegym.common.errors import TooLargeError, unknown
+from servicegym.common.sheets import Sheet, TablePath, Times, screened
 from servicegym.common.sheets.moments import MINUTES_A_DAY
 from servicegym.common.sheets.sheet import numbered
 from servicegym.common.text import fold, quoted
 from servicegym.planning.clinic.forms import read_rows
+from servicegym.planning.clinic.lengths import check_lengths, in_likely_unit
 from servicegym.planning.clinic.log import INSTANT, VisitLog
-from servicegym.planning.clinic.rows import Rows
-from servicegym.planning.clinic.stays import EARLIEST, day_advice, timed_stays, untimed_stays
+from servicegym.planning.clinic.rows import UNFINISHED, UNPAIRED, Rows
+from servicegym.planning.clinic.stays import EARLIEST, day_advice, stays_of
+from servicegym.planning.clinic.table import open_visits
 from servicegym.systems.clinic.description import MAX_CUSTOMERS, MAX_MINUTES, MAX_STATIONS, Site
 from servicegym.systems.clinic.hours import NIGHT
 
-FAR = 4
-"""Durations whose mean is this many times their station's, or as many times less, are doubtful."""
+LONGEST_STAY = 366 * MINUTES_A_DAY
+"""Where the times have dates. Without them, it is the clinic's limit on any time."""
 
 
 def read_visits(
-    path: str | Path, clinic: Site | None = None, columns: Mapping[str, str] | None = None
+    path: TablePath, clinic: Site | None = None, columns: Mapping[str, str] | None = None
 ) -> VisitLog:
     """The log in a file. Without a clinic, its stations and its opening are the log's own."""
     notes: list[str] = []
-    rows = read_rows(path, columns or {}, notes)
+    log, skipped = screened(
+        open_visits(path, columns or {}, notes),
+        lambda sheet: _log_of(sheet, clinic, "station" in (columns or {}), notes),
+        notes,
+        excused=(UNFINISHED, UNPAIRED),
+    )
+    return replace(log, notes=[*log.notes, *notes], skipped=skipped)
+
+
+def _log_of(sheet: Sheet, clinic: Site | None, one_station: bool, notes: list[str]) -> VisitLog:
+    """`one_station` is the user's word that a column of stations is not missing."""
+    rows = in_likely_unit(read_rows(sheet, notes), clinic)
     sheet = rows.sheet
     if clinic is not None:
         sheet.forget("server")
-    names, station = _stations(rows, clinic)
+    if "station" in sheet.columns:
+        blank = np.array(sheet.texts("station"), object)[rows.index] == ""
+        rows.reject(np.flatnonzero(blank), "station is empty")
     opening = None if clinic is None else clinic.opening_clock
     if rows.kind != "minutes":
         opening = _likely_opening(rows) if clinic is None else opening
         rows = _from_opening(rows, opening)
-    order, stay = timed_stays(rows, station, notes) if rows.timed else untimed_stays(rows)
-    rows, station = rows.only(order), station[order]
+    rows, stay = _within_dates(*stays_of(rows, notes), opening, notes)
+    names, station = _stations(rows, clinic)
     if "station" not in sheet.columns:
-        _check_one_station(rows, stay, columns or {})
+        # Many visits in one stay suggest a column of stations under a name that we do not know.
+        if stay[-1] + 1 < 0.8 * len(stay) and not one_station:
+            raise _no_station(rows, "customers make several visits")
         notes.append(f"There is no station column, so every visit is to {quoted(names[0])}.")
-    if clinic is not None:
-        _check_durations(rows, station, clinic)
-    elif "assumed" in sheet.units.get("minutes", ""):
-        _check_unit(rows)
+    check_lengths(rows, station, clinic)
 
     firsts = np.flatnonzero(np.diff(stay, prepend=-1))
     arrival = np.fmin.reduceat(np.fmin(rows.arrival, rows.start), firsts)
@@ -69,13 +82,34 @@ def read_visits(
     customer = customers.argsort()[stay]
     visits = customer.argsort(kind="stable")
     server = numbered(sheet.texts("server"))[rows.index] if "server" in sheet.sources else None
+    dates = rows.midnight[firsts] / MINUTES_A_DAY + date
     return VisitLog(
         *(sheet.place, names, opening, day[customers], arrival[customers]),
         *(customer[visits], station[visits], start[visits], minutes[visits]),
         None if server is None else server[visits],
         dict(sheet.sources),
-        [*sheet.report(), *notes],
+        sheet.report(),
+        None if np.isnan(dates).any() else (_date(dates.min()), _date(dates.max())),
     )
+
+
+def _date(day: float) -> datetime.date:
+    return datetime.date.fromordinal(max(round(day), 0) + 1)
+
+
+def _within_dates(
+    rows: Rows, stay: Ints, opening: float | None, notes: list[str]
+) -> tuple[Rows, Ints]:
+    """The stays that begin between --from and --to, each of them whole."""
+    firsts = np.flatnonzero(np.diff(stay, prepend=-1))
+    times = rows.midnight + (opening or 0) + np.fmin(rows.arrival, rows.start)
+    begins = np.fmin.reduceat(times, firsts) + INSTANT
+    inside = rows.sheet.source.covers(Times(begins, "clock" if np.isnan(begins).any() else "date"))
+    if not inside.all():
+        notes.append(
+            f"Customers who came outside --from and --to are left out: {(~inside).sum():,}."
+        )
+    return rows.only(inside[stay]), (np.cumsum(inside) - 1)[stay[inside[stay]]]
 
 
 def _whole_seconds(minutes: Floats) -> Array:
@@ -91,10 +125,10 @@ def _stations(rows: Rows, clinic: Site | None) -> tuple[list[str], Ints]:
         return clinic.names if clinic else ["service"], np.zeros(len(rows.index), np.int64)
     every = rows.sheet.texts("station")
     cells = [every[index] for index in rows.index.tolist()]
-    if "" in cells:
-        raise rows.error(cells.index(""), "station is empty")
-    station = numbered(cells)
-    firsts = np.unique(station, return_index=True)[1]
+    # Stations are numbered in the order in which the file first names them.
+    in_file = rows.index.argsort()
+    station = numbered([cells[n] for n in in_file.tolist()])
+    station, firsts = station[in_file.argsort()], in_file[np.unique(station, return_index=True)[1]]
     if clinic is None:
         if len(firsts) > MAX_STATIONS:
             raise TooLargeError(
@@ -104,18 +138,16 @@ def _stations(rows: Rows, clinic: Site | None) -> tuple[list[str], Ints]:
             )
         return [cells[first] for first in firsts], station
     known = {fold(name): j for j, name in enumerate(clinic.names)}
-    for first in firsts:
-        if fold(cells[first]) not in known:
-            problem = unknown("station", cells[first][:100], clinic.names)
-            advice = "`servicegym fit` writes a clinic file with a log's own stations"
-            raise rows.error(first, f"{problem.rstrip('.')} ({advice})")
-    return clinic.names, np.array([known[fold(cells[first])] for first in firsts])[station]
-
-
-def _check_one_station(rows: Rows, stay: Ints, columns: Mapping[str, str]) -> None:
-    """Many visits in one stay suggest a column of stations under a name that we do not know."""
-    if stay[-1] + 1 < 0.8 * len(stay) and "station" not in columns:
-        raise _no_station(rows, "customers make several visits")
+    number = np.array([known.get(fold(cells[first]), -1) for first in firsts])[station]
+    rows.reject(
+        np.flatnonzero(number < 0),
+        "the clinic has no such station",
+        lambda n: (
+            f"{unknown('station', cells[n][:100], clinic.names).rstrip('.')} "
+            "(`servicegym fit` writes a clinic file with a log's own stations)"
+        ),
+    )
+    return clinic.names, number
 
 
 def _no_station(rows: Rows, reason: str) -> ValueError:
@@ -142,8 +174,8 @@ def _from_opening(rows: Rows, opening: float | None) -> Rows:
         column = next(
             x for x in ("arrival", "start", "timestamp", "end") if x in rows.sheet.sources
         )
-        raise rows.error(
-            0,
+        raise rows.sheet.error(
+            rows.index[0],
             f"{column} {rows.cell(0, column)} is a clock time, so the clinic needs opens_at, such "
             'as "07:00"',
         )
@@ -161,63 +193,19 @@ def _date_of(times: Floats, opening: float | None) -> Floats:
 
 
 def _check_times(rows: Rows, firsts: Ints, arrival: Floats) -> None:
-    column = next(x for x in ("arrival", "start", "timestamp", "end") if x in rows.sheet.sources)
-    if len(early := firsts[arrival < -EARLIEST]):
-        n = early[rows.index[early].argmin()]
-        column = (
-            "start" if rows.start[n] < rows.arrival[n] and "start" in rows.sheet.sources else column
-        )
-        raise rows.error(
-            n,
+    def too_early(n: int) -> str:
+        order = ("arrival", "start") if rows.arrival[n] <= rows.start[n] else ("start", "arrival")
+        column = next(x for x in (*order, "timestamp", "end") if x in rows.sheet.sources)
+        return (
             f"{column} {rows.cell(n, column)} is more than {EARLIEST} minutes before the clinic's "
-            "opens_at; write afternoon times like 13:00 or 1:00 PM",
+            "opens_at; write afternoon times like 13:00 or 1:00 PM"
         )
-    if len(late := np.flatnonzero(arrival > MAX_MINUTES)):
-        minutes = arrival[late[0]]
-        raise rows.error(firsts[late[0]], f"{minutes:g} minutes: must be at most {MAX_MINUTES:,}")
-    stays = np.fmax.reduceat(rows.start, firsts) - np.fmin.reduceat(
-        np.fmin(rows.arrival, rows.start), firsts
+
+    rows.reject(firsts[arrival < -EARLIEST], "a customer comes long before opening", too_early)
+    rows.reject(
+        firsts[arrival > MAX_MINUTES], f"an arrival must be at most {MAX_MINUTES:,} minutes"
     )
-    if len(long := np.flatnonzero(stays > MAX_MINUTES)):
-        raise rows.error(
-            firsts[long[0]],
-            f"this customer stays for {stays[long[0]]:g} minutes: must be at most {MAX_MINUTES:,}",
-        )
-
-
-def _check_unit(rows: Rows) -> None:
-    """Warn of bare durations that are unlikely as minutes, where no clinic gives their means."""
-    usual = float(np.median(rows.minutes))
-    if not 0.2 < usual < 180 and (advice := rows.sheet.advice_on_unit("minutes", usual / 15)):
-        warnings.warn(
-            f"{rows.sheet.place}: a usual visit is read as {usual:,.4g} minutes; {advice}",
-            stacklevel=2,
-        )
-
-
-def _check_durations(rows: Rows, station: Ints, clinic: Site) -> None:
-    """Warn where the durations are far from their station's mean, and too far for chance."""
-    far, odd, ratios = [], [], []
-    for j, (name, described) in enumerate(clinic.stations.items()):
-        own = np.flatnonzero(station == j)
-        if not len(own):
-            continue
-        mean = rows.minutes[own].mean()
-        ratio, shape = mean / described.mean, len(own) / np.clip(described.cv, 0.1, 1) ** 2
-        chance = min(gammainc(shape, shape * ratio), gammaincc(shape, shape * ratio))
-        if not 1 / FAR < ratio < FAR and (chance < 0.002 or not 1 / 30 < ratio < 30):
-            far.append(f"{quoted(name)} {mean:,.4g} minutes against {described.mean:g}")
-            ratios.append(ratio)
-        else:
-            odd += rows.index[
-                own[rows.minutes[own] > described.mean * 20 * max(described.cv, 0.7) ** 2]
-            ].tolist()
-    if far:
-        advice = rows.sheet.advice_on_unit("minutes", float(np.median(ratios)))
-        advice = advice or "check the times and the clinic's means"
-        warnings.warn(
-            f"{rows.sheet.place}: the visits' durations are far from their station's mean "
-            f"({'; '.join(far[:4])}{'; and more' if len(far) > 4 else ''}); {advice}",
-            stacklevel=2,
-        )
-    rows.sheet.warn(odd, "a visit is far longer than its station's mean", "it is kept")
+    begins = np.fmin.reduceat(np.fmin(rows.arrival, rows.start), firsts)
+    so_far = rows.start - np.repeat(begins, np.diff(firsts, append=len(rows.start)))
+    longest = MAX_MINUTES if np.isnan(rows.midnight).any() else LONGEST_STAY
+    rows.reject(np.flatnonzero(so_far > longest), f"a stay must last at most {longest:,} minutes")
