@@ -58,7 +58,7 @@ def _start_and_end(value: Any) -> Any:
 
 def _known_policy(name: str) -> str:
     if name != "mlp" and name not in SB3_POLICIES:
-        raise ValueError(f"must be one of {', '.join(map(repr, ['mlp', *SB3_POLICIES]))}")
+        raise ValueError(f"must be {' or '.join(map(repr, ['mlp', *SB3_POLICIES]))}")
     return name
 
 

@@ -6,10 +6,13 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import gymnasium as gym
 from pydantic import BaseModel, ConfigDict
 
 from servicegym import __version__
+from servicegym.envs.constrained import make_within
 from servicegym.envs.registry import NAMESPACE
+from servicegym.systems.limits import Limits, read_limits
 
 OPTIMUM = "optimum"
 """The policy name of the row that holds the optimum, or the bound."""
@@ -29,10 +32,23 @@ class Case:
     env: str
     parameters: dict[str, Any]
     label: str = field(default="", compare=False)
+    at_most: dict[str, float] = field(default_factory=dict)
+    at_least: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def limits(self) -> Limits:
+        return read_limits(self.at_most, self.at_least)
 
     @property
     def key(self) -> str:
-        return digest([self.env, self.parameters])
+        return self.key_with()
+
+    def key_with(self, *more: object) -> str:
+        limits = [self.at_most, self.at_least] if self.limits else []
+        return digest([self.env, self.parameters, *limits, *more])
+
+    def make(self) -> gym.Env[Any, Any]:
+        return make_within(self.env, self.parameters, self.at_most, self.at_least)
 
     @property
     def name(self) -> str:
@@ -40,7 +56,7 @@ class Case:
 
     @property
     def setting(self) -> str:
-        words = in_words(self.parameters)
+        words = ", ".join(filter(None, [in_words(self.parameters), *map(str, self.limits)]))
         return f"{self.label} ({words})" if self.label and words else self.label or words
 
     @property
@@ -66,6 +82,8 @@ class ResultRow(BaseModel):
     env: str
     label: str
     parameters: dict[str, Any]
+    at_most: dict[str, float] = {}
+    at_least: dict[str, float] = {}
     policy: str
     kind: Kind
     seed: int
@@ -78,6 +96,9 @@ class ResultRow(BaseModel):
     gap_from_best_stderr: float | None = None
     best_known: str | None = None
     unstable: bool = False
+    feasible: bool = True
+    violations: dict[str, float | None] = {}
+    violations_stderr: dict[str, float | None] = {}
     replaced: float | None = None
     method: Literal["exact", "simulation"] | None = None
     episodes: int | None = None
@@ -94,11 +115,11 @@ class ResultRow(BaseModel):
 
     @property
     def case(self) -> Case:
-        return Case(self.env, self.parameters, self.label)
+        return Case(self.env, self.parameters, self.label, self.at_most, self.at_least)
 
     @property
     def key(self) -> str:
-        return digest([self.env, self.parameters, self.policy, self.seed])
+        return self.case.key_with(self.policy, self.seed)
 
     @property
     def series(self) -> tuple[str, str]:
@@ -148,7 +169,7 @@ class Job:
 
     @property
     def key(self) -> str:
-        return digest([self.case.env, self.case.parameters, self.policy, self.seed])
+        return self.case.key_with(self.policy, self.seed)
 
     @property
     def series(self) -> tuple[str, str]:
@@ -160,6 +181,8 @@ class Job:
             "env": self.case.env,
             "label": self.case.label,
             "parameters": self.case.parameters,
+            "at_most": self.case.at_most,
+            "at_least": self.case.at_least,
             "policy": self.policy,
             "kind": self.kind,
             "seed": self.seed,

@@ -15,7 +15,7 @@ from servicegym.common.errors import unknown
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.catalogue import ENVS
 from servicegym.envs.finite import is_finite
-from servicegym.envs.lookup import env_id, make
+from servicegym.envs.lookup import env_id
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
 from servicegym.scoring.reference import reference_of
 
@@ -31,7 +31,7 @@ def plan(sweep: Sweep) -> list[Job]:
     """Each case's optimum and policies, for each seed. A job that is named twice comes once."""
     pairs = [(block, env) for block in sweep.envs for env in env_ids(block.env)]
     check_jobs(sum(block.size for block, _ in pairs), "cases")
-    samples = [_sample(env, block) for block, env in pairs]
+    samples = [_sample(env, block, sweep) for block, env in pairs]
     policies = _Policies(name for sample in samples for name in baseline_names(sample))
     chosen = [
         policies.among(block.policies or sweep.policies, sample, block.baselines)
@@ -46,12 +46,13 @@ def plan(sweep: Sweep) -> list[Job]:
     directory = str(Path.cwd())
     for (block, env), sample, kinds in zip(pairs, samples, chosen, strict=True):
         episodes = block.episodes or sweep.episodes
-        for parameters in block.points():
-            case = Case(env, parameters, block.label)
+        for case in block.cases(env, sweep):
             files = digest_of_files(case)
             if is_finite(sample) and len(pictured) < MAX_PICTURED_CASES:
                 pictured.add(case.key)
             for policy, kind in kinds.items():
+                if kind == "optimum" and case.limits and not is_finite(sample):
+                    continue  # a simulated env has none under limits
                 steps = (block.steps or sweep.steps) if kind == "trained" else None
                 inputs = digest([episodes, steps, files, policies.contents.get(policy)])
                 for seed in seeds:
@@ -116,12 +117,12 @@ class _Policies:
         return "trained" if trains else "given"
 
 
-def _sample(env: str, block: Block) -> ServiceEnv:
+def _sample(env: str, block: Block, sweep: Sweep) -> ServiceEnv:
     """The env at the first point of the grid that it accepts. Other points fail as jobs."""
     refusals = []
-    for parameters in itertools.islice(block.points(), _TRIED):
+    for case in itertools.islice(block.cases(env, sweep), _TRIED):
         try:
-            sample = wrapped_env_of(make(env, parameters)).env
+            sample = wrapped_env_of(case.make()).env
             require_tables(sample)
         except ValueError as error:
             refusals.append(type(error)(f"{Case(env, {}).name}: {error}"))

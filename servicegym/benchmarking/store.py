@@ -25,7 +25,7 @@ from servicegym.common.formats import refuse_newer
 from servicegym.common.locks import locked
 from servicegym.envs.catalogue import ENVS
 
-FORMAT, VERSION = "servicegym-results", 2
+FORMAT, VERSION = "servicegym-results", 3
 MAX_BYTES = 500_000_000
 
 RESULTS, CSV, MARKDOWN, REPORT = "results.json", "results.csv", "summary.md", "report.html"
@@ -143,7 +143,7 @@ def read_rows(path: Path, advice: str) -> list[ResultRow]:
         raise damaged(f'it lacks "format": "{FORMAT}"')
     version, entries = document.get("version"), document.get("rows")
     refuse_newer(path, version, VERSION)
-    if version not in (1, VERSION) or not isinstance(entries, list):
+    if version not in range(1, VERSION + 1) or not isinstance(entries, list):
         raise damaged("it lacks its version or its rows")
     rows = []
     for number, entry in enumerate(entries, 1):
@@ -153,7 +153,7 @@ def read_rows(path: Path, advice: str) -> list[ResultRow]:
             problem = error.errors()[0]
             place = "".join(f", {part}" for part in problem["loc"][:1])
             raise damaged(f"row {number}{place}: {problem['msg'].lower()}") from None
-    return rows if version == VERSION else list(map(upgraded, rows))
+    return list(map(upgraded, rows)) if version == 1 else rows
 
 
 def document_of(rows: Iterable[ResultRow]) -> dict[str, Any]:
@@ -166,7 +166,7 @@ def in_order(rows: Iterable[ResultRow]) -> list[ResultRow]:
 
     def place(row: ResultRow) -> tuple[Any, ...]:
         case = envs.get(row.env, len(envs)), row.env, _sortable(row.parameters)
-        return *case, row.kind != "optimum", row.kind, row.policy, row.seed
+        return *case, sorted(row.case.limits), row.kind != "optimum", row.kind, row.policy, row.seed
 
     return sorted(rows, key=place)
 

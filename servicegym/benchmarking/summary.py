@@ -11,8 +11,8 @@ from typing import Any
 from servicegym.benchmarking.jobs import Case, ResultRow, in_words
 from servicegym.common.text import percent, printable, shown
 
-_NESTED = {"parameters": "parameter", "metrics": "metric"}
-_JSON_ONLY = {"curve", "worst_states", "notes", "inputs"}
+_NESTED = {"parameters": "parameter", "metrics": "metric", "violations": "violation"}
+_JSON_ONLY = {"curve", "worst_states", "notes", "inputs", "violations_stderr"}
 # Always shown, since a policy can raise its reward by abandoning those who are late already.
 _WATCHED = ("wait_p99", "longest_wait")
 
@@ -40,6 +40,20 @@ class Series:
     @property
     def unstable_seeds(self) -> int:
         return sum(row.unstable for row in self.rows)
+
+    @property
+    def infeasible_seeds(self) -> int:
+        return sum(not row.feasible for row in self.rows)
+
+    @property
+    def verdict(self) -> str:
+        """Whether it meets the case's limits, if that has any."""
+        failing = [row for row in self.rows if not row.feasible]
+        if not failing:
+            return "yes" if self.rows[0].case.limits else ""
+        names = dict.fromkeys(k for row in failing for k, v in row.violations.items() if v != 0)
+        seeds = f" in {len(failing)} of {len(self.rows)} seeds" if self.varies else ""
+        return f"no: {', '.join(names)}{seeds}"
 
     @property
     def middle(self) -> ResultRow:
@@ -75,6 +89,7 @@ class Series:
         first = self.rows[0]
         return {
             **first.model_dump(include={"env", "label", "parameters", "policy", "gap_from"}),
+            **first.model_dump(include={"at_most", "at_least"}),
             "seeds": len(self.rows),
             "value": self.median("value"),
             "gap": self.median("gap"),
@@ -83,6 +98,7 @@ class Series:
             "gap_interval": self.interval(),
             "gap_from_best": self.median("gap_from_best"),
             "unstable_seeds": self.unstable_seeds,
+            "infeasible_seeds": self.infeasible_seeds,
             "train_cpu_seconds": self.median("train_cpu_seconds"),
         }
 
@@ -108,6 +124,7 @@ class Series:
             "gap": gap,
             "range": spread,
             "gap from best": from_best,
+            "feasible": self.verdict,
             "seeds": str(len(self.rows)) if self.varies else "",
             "method": ", ".join(sorted({str(row.method) for row in self.rows})),
             **{name.replace("_", " "): self.metric(name) for name in _WATCHED},
@@ -180,7 +197,7 @@ def flat_rows(rows: Sequence[ResultRow]) -> list[dict[str, Any]]:
         for field in _NESTED
     }
     return [
-        row.model_dump(exclude={*_JSON_ONLY, "metrics"})
+        row.model_dump(exclude={*_JSON_ONLY, "metrics", "violations"})
         | {
             f"{prefix}.{name}": getattr(row, field).get(name)
             for field, prefix in _NESTED.items()
@@ -217,9 +234,9 @@ def _literal(text: str) -> str:
     return re.sub(r"[\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", line)
 
 
-def _rank(series: Series) -> tuple[bool, float, float]:
+def _rank(series: Series) -> tuple[bool, float, float, float]:
     gap, value = series.median("gap") or 0, series.median("value") or 0
-    return series.rows[0].kind != "optimum", gap, -value
+    return series.rows[0].kind != "optimum", series.infeasible_seeds / len(series.rows), gap, -value
 
 
 def _median(figures: Iterable[float | None]) -> float | None:

@@ -8,9 +8,11 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, JsonValue, field_validator
 
+from servicegym.benchmarking.jobs import Case
 from servicegym.common.errors import TooLargeError
-from servicegym.common.parameters import Count, Parameters, PositiveCount
+from servicegym.common.parameters import Count, Number, Parameters, PositiveCount
 from servicegym.common.toml import paths_beside, read_toml
+from servicegym.systems.limits import as_arguments, read_limits
 
 MAX_JOBS = 100_000
 
@@ -39,13 +41,15 @@ class Block(Parameters):
     """Some envs, each at every point of one grid. Its own settings win over the sweep's.
 
     `baselines` pins what that word stands for among the policies, so that a suite keeps its own
-    when an env gains more.
+    when an env gains more. A name in the grid such as `at_most.wait` varies a limit.
     """
 
     env: Names
     label: str = ""
     set: dict[str, JsonValue] = Field(default_factory=dict)
     grid: dict[str, Values] = Field(default_factory=dict)
+    at_most: dict[str, Number] = Field(default_factory=dict)
+    at_least: dict[str, Number] = Field(default_factory=dict)
     policies: Names | None = None
     baselines: Names | None = None
     steps: PositiveCount | None = None
@@ -64,11 +68,25 @@ class Block(Parameters):
         for values in itertools.product(*self.grid.values()):
             yield self.set | dict(zip(self.grid, values, strict=True))
 
+    def cases(self, env: str, sweep: "Sweep") -> Iterator[Case]:
+        for point in self.points():
+            limits = {
+                "at_most": sweep.at_most | self.at_most,
+                "at_least": sweep.at_least | self.at_least,
+            }
+            for name in list(point):
+                side, _, metric = name.partition(".")
+                if metric and side in limits:
+                    limits[side][metric] = point.pop(name)
+            yield Case(env, point, self.label, **as_arguments(read_limits(**limits)))
+
 
 class Sweep(Parameters):
     """`steps` is the length of each training, and `episodes` that of each simulation."""
 
     envs: Annotated[list[Block], BeforeValidator(_one_is_a_list), Field(min_length=1)]
+    at_most: dict[str, Number] = Field(default_factory=dict)
+    at_least: dict[str, Number] = Field(default_factory=dict)
     policies: Names = Field(default_factory=lambda: [BASELINES])
     seeds: Annotated[list[Annotated[Count, Field(lt=2**32)]], Field(min_length=1)] = Field([0])
     steps: PositiveCount | None = None
@@ -92,7 +110,10 @@ class Sweep(Parameters):
     def overridden(
         self, parameters: dict[str, Any], grid: dict[str, Any], **settings: Any
     ) -> "Sweep":
-        """With these parameters in every block, and each of the `settings` that is not None."""
+        """With these parameters in every block, and each of the `settings` that is not None.
+
+        A parameter such as `at_most.wait` sets a limit.
+        """
         given = {name: value for name, value in settings.items() if value is not None}
         blocks = [
             block.model_dump(exclude=set(given))

@@ -16,7 +16,6 @@ from servicegym.benchmarking.jobs import Job
 from servicegym.benchmarking.policies import load_policy
 from servicegym.common.errors import MissingExtraError
 from servicegym.envs.finite import is_finite
-from servicegym.envs.lookup import make
 
 AGENT = "agent"
 """The algorithm and settings that suit the env best."""
@@ -46,7 +45,7 @@ def is_trainer(function: Any) -> bool:
 
 
 def train(job: Job) -> Trained:
-    env = make(job.case.env, job.case.parameters)
+    env = job.case.make()
     trainer = load_policy(job.policy, NAMES)
     start, checkpoint = time.process_time(), _checkpoint(job)
     resumed = checkpoint is not None and checkpoint.exists()

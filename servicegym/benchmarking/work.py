@@ -6,7 +6,7 @@ import random
 import sys
 import threading
 from contextlib import chdir, nullcontext, redirect_stdout
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from servicegym.benchmarking.jobs import (
     LOSS_PICTURE,
     OPTIMUM,
     POLICY_PICTURE,
+    Case,
     Job,
     Outcome,
     short_name,
@@ -28,7 +29,6 @@ from servicegym.common.errors import NotConvergedError
 from servicegym.common.files import to_json
 from servicegym.common.loading import describe_error, file_of
 from servicegym.common.text import printable
-from servicegym.envs.lookup import make
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.best_known import best_known
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
@@ -58,7 +58,7 @@ def run_job(job: Job) -> Outcome:
 def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
     case = job.case
     files_named = digest_of_files(case)
-    scorer = _scorer(case.env, json.dumps(case.parameters), files_named, job.episodes, job.seed)
+    scorer = _scorer(json.dumps(astuple(case)), files_named, job.episodes, job.seed)
     evaluator, wrapped = scorer.evaluator, scorer.evaluator.wrapped
     results: dict[str, Any] = {}
     if evaluator.solvable:
@@ -72,7 +72,8 @@ def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
         policy, files = trained.policy, trained.files
         results |= trained.record
     elif job.kind == "baseline":
-        policy = build_baseline(wrapped.env, job.policy)
+        within = evaluator.options.criterion if case.limits else None
+        policy = build_baseline(wrapped.env, job.policy, within)
         results["policy_parameters"] = getattr(policy, "parameters", {})
     elif job.kind == "best_known":
         policy = best_known(wrapped).policy
@@ -83,20 +84,22 @@ def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
     if results.get("gap_from") != "optimum" and (runs := scorer.best_known_runs):
         results["best_known"] = runs.name
     if job.draws and results["method"] == "exact":
-        results["worst_states"], pictures = _draw(wrapped.env, job.policy, policy)
+        results["worst_states"], pictures = _draw(
+            wrapped.env, job.policy, policy, bool(case.limits)
+        )
         files |= pictures
     return results, files
 
 
 @functools.lru_cache(maxsize=4)
-def _scorer(env: str, parameters: str, files: str, episodes: int | None, seed: int) -> Scorer:
+def _scorer(case: str, files: str, episodes: int | None, seed: int) -> Scorer:
     """Jobs on the same episodes share a scorer, and so its optimum or bounds."""
-    wrapped = wrapped_env_of(make(env, json.loads(parameters)))
+    wrapped = wrapped_env_of(Case(*json.loads(case)).make())
     require_tables(wrapped.env)
     return Scorer(wrapped, EvaluationOptions(Criterion(), episodes=episodes, seed=seed))
 
 
-def _draw(env: Any, name: str, policy: Any) -> tuple[list[str], dict[str, bytes]]:
+def _draw(env: Any, name: str, policy: Any, limited: bool) -> tuple[list[str], dict[str, bytes]]:
     from servicegym.common.plotting import to_png
     from servicegym.scoring.losses import loss_map
     from servicegym.scoring.pictures import plot_policies
@@ -105,8 +108,9 @@ def _draw(env: Any, name: str, policy: Any) -> tuple[list[str], dict[str, bytes]
     pictures = {}
     try:
         pictures[POLICY_PICTURE] = to_png(plot_policies(env, {short_name(name): policy}))
-        losses = loss_map(env, policy)
-        pictures[LOSS_PICTURE], worst = to_png(losses.plot()), losses.worst(3)
+        if not limited:
+            losses = loss_map(env, policy)
+            pictures[LOSS_PICTURE], worst = to_png(losses.plot()), losses.worst(3)
     except (ValueError, NotConvergedError) as error:  # no reason to lose the score
         print(printable(f"A picture of {name} is left out: {error}"), file=sys.stderr)
     return worst, pictures

@@ -34,6 +34,8 @@ def command(
     suite: Annotated[str | None, typer.Option(metavar="NAME", help="Such as standard.")] = None,
     settings: options.Assignments = None,
     config: options.Config = None,
+    at_most: options.AtMost = None,
+    at_least: options.AtLeast = None,
     grid: Annotated[list[str] | None, typer.Option(metavar="NAME=A,B,...", help=_GRID)] = None,
     policy: Annotated[list[str] | None, typer.Option(metavar="NAME", help=_POLICY)] = None,
     seeds: Annotated[int | None, typer.Option(help="How many seeds, counted from 0.")] = None,
@@ -61,8 +63,12 @@ def command(
     if workers is not None and cluster is not None:
         raise ValueError("--workers counts local processes; with --cluster, leave it out")
     parameters, axes = options.parameters(settings, config), _axes(grid or [], settings)
+    for side, bounds in options.limits(at_most, at_least).items():
+        parameters |= {f"{side}.{metric}": bound for metric, bound in bounds.items()}
     if suite and (parameters or axes or episodes is not None):
-        raise ValueError("a suite fixes its own parameters and episodes, so that scores compare")
+        raise ValueError(
+            "a suite fixes its own parameters, limits and episodes, so that scores compare"
+        )
     if not envs and not suite:
         asks_for_work = any((parameters, axes, policy, seeds, seed, steps, episodes))
         if out is None or asks_for_work or not Store(out).exists:

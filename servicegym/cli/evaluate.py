@@ -22,6 +22,8 @@ def command(
     ] = None,
     settings: options.Assignments = None,
     config: options.Config = None,
+    at_most: options.AtMost = None,
+    at_least: options.AtLeast = None,
     discount: options.Discount = None,
     horizon: options.Horizon = None,
     method: Annotated[
@@ -56,7 +58,8 @@ def command(
     from servicegym.baselines.catalogue import baseline_names
     from servicegym.benchmarking.policies import load_policy
     from servicegym.common.text import percent
-    from servicegym.envs.lookup import env_id, make
+    from servicegym.envs.constrained import make_within
+    from servicegym.envs.lookup import env_id
     from servicegym.scoring.api import evaluate
     from servicegym.scoring.losses import loss_map
     from servicegym.scoring.play.wrapped_env import wrapped_env_of
@@ -67,7 +70,8 @@ def command(
     if worst and horizon is not None:
         raise ValueError("--worst takes no --horizon")
     parameters = options.parameters(settings, config)
-    made = make(env, parameters)
+    limits = options.limits(at_most, at_least)
+    made = make_within(env, parameters, **limits)
     reserved = baseline_names(wrapped_env_of(made).env)
     with progress("Scoring"), _blaming(name):
         states = []
@@ -92,7 +96,7 @@ def command(
         )
         _ = score.gap_from_best  # while progress is shown
     if as_json:
-        asked = {"env": env_id(env), "parameters": parameters, "policy": name}
+        asked = {"env": env_id(env), "parameters": parameters, **limits, "policy": name}
         print_json(asked | asdict(score) | ({"worst": states} if worst else {}))
         return
     print_score(f"{name} in {env_id(env)}", score)

@@ -19,6 +19,14 @@ Assignments = Annotated[
 Config = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="A TOML file of parameters.")
 ]
+AtMost = Annotated[
+    list[str] | None,
+    typer.Option("--at-most", metavar="NAME=VALUE", help="Limit a metric. May be repeated."),
+]
+AtLeast = Annotated[
+    list[str] | None,
+    typer.Option("--at-least", metavar="NAME=VALUE", help="The same from below."),
+]
 Columns = Annotated[
     list[str] | None,
     typer.Option(
@@ -71,6 +79,22 @@ def parameters(settings: list[str] | None, config: Path | None = None) -> dict[s
             raise ValueError(f"{setting!r}: must look like name=value")
         values[name.strip().replace("-", "_")] = parse_value(text)
     return values
+
+
+def limits(at_most: list[str] | None, at_least: list[str] | None) -> dict[str, dict[str, float]]:
+    """The arguments of `constrained`, from `--at-most` and `--at-least`. 5% is 0.05."""
+    found: dict[str, dict[str, float]] = {"at_most": {}, "at_least": {}}
+    for (side, bounds), given in zip(found.items(), (at_most, at_least), strict=True):
+        for text in given or []:
+            flag = "--" + side.replace("_", "-")
+            name, _, number = (part.strip() for part in text.partition("="))
+            bound = parse_value(number.removesuffix("%"))
+            if not (name and type(bound) in (int, float) and math.isfinite(bound)):
+                raise ValueError(f"{flag} {quoted(text)}: must be NAME=NUMBER, such as wait=0.5")
+            if name in bounds:
+                raise ValueError(f"{flag} names {name} twice; keep one")
+            bounds[name] = bound / (100 if number.endswith("%") else 1)
+    return found
 
 
 def column_names(assignments: list[str] | None) -> dict[str, str]:

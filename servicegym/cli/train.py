@@ -23,6 +23,8 @@ def command(
     seed: options.Seed = 0,
     settings: options.Assignments = None,
     config: options.Config = None,
+    at_most: options.AtMost = None,
+    at_least: options.AtLeast = None,
     tune: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help=_TUNE)] = None,
     curve: Annotated[
         int, typer.Option(min=0, metavar="N", help="Score the agent N times as it trains.")
@@ -42,11 +44,13 @@ def command(
     from servicegym.agents.task import task_of
     from servicegym.agents.training import plan
     from servicegym.common.files import output_folder
-    from servicegym.envs.lookup import env_id, make
+    from servicegym.envs.constrained import make_within
+    from servicegym.envs.lookup import env_id
     from servicegym.scoring.api import evaluate
 
     parameters = options.parameters(settings, config)
-    made = make(env, parameters)
+    limits = options.limits(at_most, at_least)
+    made = make_within(env, parameters, **limits)
     task = task_of(made)
     changes, resumed = options.parameters(tune), out / _CHECKPOINT if resume and out else None
     name, chosen = plan(task, algo, steps, changes, resumed)
@@ -77,7 +81,7 @@ def command(
     with progress("Scoring"):
         score = evaluate(made, agent)
     if as_json:
-        asked = {"env": env_id(env), "parameters": parameters, "algo": name, "seed": seed}
+        asked = {"env": env_id(env), "parameters": parameters, **limits, "algo": name, "seed": seed}
         done = {"steps": agent.steps, "folder": folder, "curve": agent.curve}
         done |= {"learner": agent.learner, "uses": agent.uses}
         print_json(asked | done | asdict(score))

@@ -178,6 +178,12 @@ def constrained(env: Any, at_most: Bounds = None, at_least: Bounds = None) -> An
     return Constrained(make(env) if isinstance(env, str) else env, at_most, at_least)
 
 
+def make_within(name: str, parameters: dict[str, Any], at_most: Bounds, at_least: Bounds) -> Env:
+    """`lookup.make`, under these limits if there are any."""
+    env = make(name, parameters)
+    return Constrained(env, at_most, at_least) if at_most or at_least else env
+
+
 def limits_of_layers(layers: Any) -> Limits:
     """The limits that these wrappers, innermost first, put on an env."""
     own = (each for each in reversed(layers) if isinstance(each, Constrained | ConstrainedVector))

@@ -115,7 +115,7 @@ def test_a_full_disk_keeps_what_was_finished(cli, ran, monkeypatch):
         (lambda text: "[" * 100_000, "is damaged"),
         (lambda text: "{}", "is no servicegym results file"),
         (lambda text: text.replace('"seed": 0', '"seed": "x"'), "row 1, seed"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "upgrade servicegym"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "upgrade servicegym"),
     ],
 )
 def test_a_damaged_or_newer_file_is_named_and_left_alone(cli, ran, change, message):
