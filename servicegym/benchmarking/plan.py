@@ -29,9 +29,9 @@ _TRIED = 20  # points of a grid that may be refused before the whole grid is
 
 def plan(sweep: Sweep) -> list[Job]:
     """Each case's optimum and policies, for each seed. A job that is named twice comes once."""
-    pairs = [(block, env) for block in sweep.envs for env in env_ids(block.env)]
+    pairs = [(block, env) for block in sweep.blocks for env in env_ids(block.env)]
     check_jobs(sum(block.size for block, _ in pairs), "cases")
-    samples = [_sample(env, block, sweep) for block, env in pairs]
+    samples = [_sample(env, block) for block, env in pairs]
     policies = _Policies(name for sample in samples for name in baseline_names(sample))
     chosen = [
         policies.among(block.policies or sweep.policies, sample, block.baselines)
@@ -46,7 +46,7 @@ def plan(sweep: Sweep) -> list[Job]:
     directory = str(Path.cwd())
     for (block, env), sample, kinds in zip(pairs, samples, chosen, strict=True):
         episodes = block.episodes or sweep.episodes
-        for case in block.cases(env, sweep):
+        for case in block.cases(env):
             files = digest_of_files(case)
             if is_finite(sample) and len(pictured) < MAX_PICTURED_CASES:
                 pictured.add(case.key)
@@ -117,10 +117,10 @@ class _Policies:
         return "trained" if trains else "given"
 
 
-def _sample(env: str, block: Block, sweep: Sweep) -> ServiceEnv:
+def _sample(env: str, block: Block) -> ServiceEnv:
     """The env at the first point of the grid that it accepts. Other points fail as jobs."""
     refusals = []
-    for case in itertools.islice(block.cases(env, sweep), _TRIED):
+    for case in itertools.islice(block.cases(env), _TRIED):
         try:
             sample = wrapped_env_of(case.make()).env
             require_tables(sample)

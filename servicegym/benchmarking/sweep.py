@@ -68,12 +68,9 @@ class Block(Parameters):
         for values in itertools.product(*self.grid.values()):
             yield self.set | dict(zip(self.grid, values, strict=True))
 
-    def cases(self, env: str, sweep: "Sweep") -> Iterator[Case]:
+    def cases(self, env: str) -> Iterator[Case]:
         for point in self.points():
-            limits = {
-                "at_most": sweep.at_most | self.at_most,
-                "at_least": sweep.at_least | self.at_least,
-            }
+            limits = {"at_most": dict(self.at_most), "at_least": dict(self.at_least)}
             for name in list(point):
                 side, _, metric = name.partition(".")
                 if metric and side in limits:
@@ -106,6 +103,19 @@ class Sweep(Parameters):
             raise ValueError("must be how many seeds, at least 1, or a list of them")
         check_jobs(seeds, "seeds")
         return list(range(seeds))
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The `envs`, each with the sweep's limits beside its own."""
+        return [
+            block.model_copy(
+                update={
+                    "at_most": self.at_most | block.at_most,
+                    "at_least": self.at_least | block.at_least,
+                }
+            )
+            for block in self.envs
+        ]
 
     def overridden(
         self, parameters: dict[str, Any], grid: dict[str, Any], **settings: Any
