@@ -125,6 +125,15 @@ ENVS = (
     _entry(
         "Network-v0", "network:CustomNetwork", "Any queueing network, from a TOML file", **_NETWORK
     ),
+    _entry(
+        "ContactCentre-v0",
+        "centre:ContactCentre",
+        "Route impatient customers to teams with several skills",
+        baselines="servicegym.baselines.centre.rules:BASELINES",
+        bound="servicegym.scoring.families.centre:CentreReference",
+        simulator="servicegym.agents.families.centre:CentreSimulator",
+        policy_kinds={"centre": "servicegym.baselines.learned.centre:PairScores"},
+    ),
 )
 """Every version of every env of ours, in the order in which they are listed."""
 

@@ -1,0 +1,66 @@
+"""Scores for a contact centre's pairs, compared on whole episodes in compiled code."""
+
+from typing import Any
+
+import numpy as np
+
+from servicegym.agents.search.evolution import PolicySpace
+from servicegym.agents.settings import SearchSettings
+from servicegym.agents.simulator import Simulator
+from servicegym.agents.task import Task
+from servicegym.baselines.learned.centre import PairScores
+from servicegym.common.arrays import Floats
+from servicegym.common.streams import new_streams
+from servicegym.envs.centre import ContactCentreEnv
+from servicegym.systems.centre.rules import FEATURES, score_rule
+from servicegym.systems.centre.simulation import Player
+
+
+class ScoreSpace(PolicySpace):
+    """It starts near `c_mu`. Each pair of candidates plays fresh episodes of its own."""
+
+    shortest_run = 1
+
+    def __init__(self, task: Task, settings: SearchSettings) -> None:
+        env = task.env
+        assert isinstance(env, ContactCentreEnv)
+        self._centre, self._player = env.system, Player(env.layout)
+        self._shape = len(env.pairs), len(FEATURES)
+        self.start, self.state_dict = np.zeros(self._shape).ravel(), {}
+
+    def policy(self, weights: Floats) -> PairScores:
+        return PairScores.of(self._centre, weights.reshape(self._shape))
+
+    def simulate(
+        self, candidates: Floats, steps: int, generator: np.random.Generator
+    ) -> tuple[Floats, int]:
+        """All play the number of episodes that comes nearest to `steps`."""
+        first = score_rule(self._player.layout, np.zeros(self._shape))
+        rules = [first._replace(weights=each) for each in candidates.reshape(-1, *self._shape)]
+        rewards, taken, episodes, batch = np.zeros(len(rules)), 0, 0, 1
+        while batch > 0:
+            streams = new_streams(generator, len(candidates) * batch).reshape(-1, batch)
+            for i, rule in enumerate(rules):
+                costs, own = self._player.costs(rule, streams[i // 2])
+                rewards[i], taken = rewards[i] - costs.sum(), taken + own
+            episodes += batch
+            batch = round(episodes * (steps * len(rules) / taken - 1))
+        return rewards.reshape(-1, 2), taken
+
+
+class CentreSimulator(Simulator):
+    policy_space = ScoreSpace
+
+    def learners(self) -> tuple[str, ...]:
+        return ("policy_search",)
+
+    def settings(self, algo: str) -> dict[str, Any]:
+        if algo != "policy_search":
+            return super().settings(algo)
+        return {
+            "steps": 250_000_000,
+            "rounds": 400,
+            "pairs": 12,
+            "sigma": (0.4, 0.15),
+            "learning_rate": (0.08, 0.0),
+        }

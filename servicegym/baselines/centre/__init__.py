@@ -1,0 +1,1 @@
+"""The contact centre's routing rules, and the tuning of `reserve`."""
