@@ -60,6 +60,8 @@ class TreeRule(BatchPolicy, Baseline):
             ending += f", at a discount of {record.discount:g}"
         if record.horizon is not None:
             ending += f", over {record.horizon:,} steps"
+        if record.limits:
+            ending += f", with {wording.one_line(record.limits)}"
         words = wording.in_words(self._tree, self._signature)
         return "\n".join([words, ending, *map(wording.one_line, self.notes)])
 

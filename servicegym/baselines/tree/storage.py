@@ -41,6 +41,7 @@ class RuleRecord(Parameters):
     gap: float | None
     discount: float | None = None
     horizon: PositiveCount | None = None
+    limits: str = ""
     notes: tuple[str, ...] = ()
     variables: Annotated[tuple[str, ...], Field(min_length=1)]
     actions: Annotated[tuple[str, ...], Field(min_length=1)]

@@ -27,6 +27,7 @@ from servicegym.common.checks import whole_number
 from servicegym.common.errors import EndlessEpisodeError
 from servicegym.common.text import percent
 from servicegym.envs.finite import FiniteEnv
+from servicegym.exact.limits.criterion import limits_of
 from servicegym.exact.mdp.chain import chain_of_rows
 from servicegym.exact.mdp.graph import closed, components
 from servicegym.exact.mdp.policy_value import Criterion, is_average
@@ -36,6 +37,7 @@ from servicegym.scoring.play.wrapped_env import wrapped_env_of
 from servicegym.scoring.results import Solution
 from servicegym.scoring.rules.objective import Objective
 from servicegym.scoring.rules.search import TreeSearch
+from servicegym.systems.limits import in_words
 from servicegym.systems.table_system import reachable_from
 from servicegym.systems.tables import Tables
 
@@ -90,6 +92,12 @@ def simplify(
     best, criterion = evaluator.solve(), evaluator.options.criterion
     objective = Objective(finite.tables, criterion, best.value)
     found = TreeSearch(objective, min_gain, effort, seed).run(depth)
+    limits = limits_of(criterion)
+    if not found.valid and limits:
+        raise ValueError(
+            f"no rule of depth {depth} was found with {in_words(limits)}, though the optimum has "
+            "that; give a greater depth or effort, or ease the limits"
+        )
     if not found.valid:
         raise EndlessEpisodeError(
             f"no rule of depth {depth} was found that always ends the episode; give a greater "
@@ -131,6 +139,7 @@ def _rule(
         gap=gap,
         discount=criterion.discount if criterion.discount < 1 else None,
         horizon=criterion.horizon,
+        limits=in_words(limits_of(criterion)),
         notes=notes,
         action_sizes=sizes_of(env.action_space) if env.action_space.shape else None,
         action_meaning=env.action_meaning if isinstance(env.action_meaning, str) else None,

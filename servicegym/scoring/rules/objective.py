@@ -8,6 +8,8 @@ import numpy as np
 from servicegym.baselines.finite import as_probabilities
 from servicegym.common.arrays import Floats, Ints
 from servicegym.common.errors import EndlessEpisodeError, NotConvergedError
+from servicegym.exact.limits.criterion import limits_of, metrics_of, priced_rewards
+from servicegym.exact.limits.optimum import constrained_optimum
 from servicegym.exact.mdp.bellman import row_residuals
 from servicegym.exact.mdp.chain import chain_of_mixture
 from servicegym.exact.mdp.correction import CorrectionSolver
@@ -17,24 +19,22 @@ from servicegym.exact.mdp.policy_value import Criterion, value_of, visits
 from servicegym.systems.tables import Tables
 
 _AVERAGE_DISCOUNT, _EPISODE_DISCOUNT = 1 - 1e-5, 1 - 1e-3
-_INVALID = 1e6  # times the optimum: what an endless policy loses on top of its discounted loss
+_ENDLESS = 1e6  # times the optimum: what an endless policy loses on top of its discounted loss
+_PRICE_FACTOR = 3  # passing a limit costs this many times what it would gain the optimum
+_VIOLATION = 0.3  # and this share of the optimum for passing it by its own size
+_PRICE_TILTS = {True: -0.3, False: 1.0}  # changes of the prices, within the limits and past them
 
 
 class Evaluation(NamedTuple):
-    """Attributes:
-    merit: The value, less a penalty if the policy is not `valid`.
-    valid: Whether it ends its episodes and keeps within the limits.
-    shares: Each state's share of its visits.
-    """
-
-    merit: float
-    valid: bool
-    shares: Floats
+    merit: float  # the value, less a penalty if the policy is not valid
+    valid: bool  # whether it ends its episodes and keeps within the limits
+    shares: Floats  # each state's share of its visits
 
 
 class Objective:
     """Advantages are discounted under every criterion. That gives them to policies with several
-    closed classes or endless episodes too, and does no harm, as they only rank proposals.
+    closed classes or endless episodes too, and does no harm, as they only rank proposals. Under
+    limits they are those of the reward less the optimum's prices × costs.
 
     Attributes:
         work: What it has done so far, in operations that are estimated from the sizes of the
@@ -46,6 +46,12 @@ class Objective:
         self.scale = abs(optimum) or float(np.abs(tables.mdp.rewards).mean()) or 1.0
         self.work, self.evaluations = 0.0, 0
         self._mdp = mdp = tables.mdp
+        self._limits, self._prices = limits_of(criterion), {}
+        if self._limits:
+            limited = constrained_optimum(tables, criterion)
+            self._prices = limited.prices
+            mdp = mdp._replace(rewards=priced_rewards(tables, criterion, limited.multipliers))
+        self._charges = tables.mdp.rewards - mdp.rewards
         self._discount = _discount_like(criterion, tables.dynamics.system.episodic)
         best = solve_continuing(mdp, tables.start, self._discount)
         assert best.values is not None
@@ -70,16 +76,22 @@ class Objective:
         except (EndlessEpisodeError, NotConvergedError):
             criterion, valid = Criterion(min(self._discount, _EPISODE_DISCOUNT)), False
             counts = visits(tables, table, criterion)
-        merit = value_of(tables, counts, criterion) - (0 if valid else _INVALID * self.scale)
+        merit = value_of(tables, counts, criterion)
+        if not valid:
+            merit -= _ENDLESS * self.scale
+        elif self._limits:
+            penalty = self._penalty(counts)
+            merit, valid = merit - penalty, not penalty
         shares = counts[np.arange(len(actions)), actions]
         self.evaluations += 1
-        self.work += self._cost_of_evaluation(np.count_nonzero(shares))
+        self.work += self._cost_of_evaluation(int(np.count_nonzero(shares)))
         return Evaluation(merit, valid, shares / shares.sum())
 
-    def advantages(self, actions: Ints) -> Floats:
+    def advantages(self, actions: Ints, valid: bool) -> Floats:
         """What each action gains at one visit if this policy follows it, plus a constant for each
         state. Solving for the policy's regret leaves little to correct if it is a good one."""
-        rows, shaped = self.rows_of(actions), self._mdp._replace(rewards=-self._regrets)
+        rewards = -self._regrets - _PRICE_TILTS[valid] * self._charges
+        rows, shaped = self.rows_of(actions), self._mdp._replace(rewards=rewards)
         self.work += 300 + 0.4 * self._entries * len(rows)
         if shaped.rewards[rows].any():
             with suppress(NotConvergedError):
@@ -96,6 +108,15 @@ class Objective:
             shares, weight = np.maximum(step_forward(self._random_chain, shares), 0), 0.6 * weight
             total += weight * shares
         return np.asarray(total / total.sum())
+
+    def _penalty(self, counts: Floats) -> float:
+        names = [limit.metric for limit in self._limits]
+        metrics = metrics_of(self.tables, counts, self.criterion, names)
+        return sum(
+            min(limit.violation(metrics[limit.metric]), _ENDLESS * limit.scale)
+            * (_PRICE_FACTOR * self._prices[limit.metric] + _VIOLATION * self.scale / limit.scale)
+            for limit in self._limits
+        )
 
     def _cost_of_evaluation(self, visited: int) -> float:
         states, actions = self.tables.masks.shape

@@ -43,7 +43,8 @@ class Sample:
         self._thresholds = keys + (lows - starts[:-1]).repeat(np.diff(self.first_bin))
 
     def condition(self, feature: int, bin_: int) -> Condition:
-        return Condition(*self.features[feature].tolist(), int(self._thresholds[bin_]))
+        first, second, sign = self.features[feature].tolist()
+        return Condition(first, second, sign, int(self._thresholds[bin_]))
 
 
 class Sampler:
@@ -214,10 +215,10 @@ def _best_splits(bins: Ints, first_bin: Ints, members: Ints, gains: Floats) -> t
         for c in range(columns):
             totals[c] += gains[m, c]
         for f in range(features):
-            b = np.uint64(bins[members[m], f])
-            filled[b] = True
+            own = np.uint64(bins[members[m], f])
+            filled[own] = True
             for c in range(columns):
-                sums[b, c] += gains[m, c]
+                sums[own, c] += gains[m, c]
     worths, choices = np.full(features, -np.inf), np.zeros((features, 3), np.int64)
     for f in range(features):
         lowest = first_bin[f]
