@@ -16,7 +16,15 @@ from servicegym.baselines.clinic.builders import IDLING_POLICIES, RULES
 from servicegym.envs.clinic import ClinicEnv
 from servicegym.scoring.families.clinic.metrics import figures_of
 from servicegym.scoring.families.clinic.reference import records_of
-from tests.clinic_logs import busy_clinic, fixed_orders, flat, visits_of, write_log
+from tests.clinic_logs import (
+    FAULTS,
+    busy_clinic,
+    fixed_orders,
+    flat,
+    visits_of,
+    visits_with,
+    write_log,
+)
 
 SEEDS = range(1000, 1060)
 DAYS = 60
@@ -65,6 +73,19 @@ def fits(path: Path) -> None:
     print(f"Right precedence: {sum(orders)} of {len(orders)} clinics", flush=True)
 
 
+def verdicts(path: Path, seeds: range = SEEDS[:20]) -> None:
+    """How often the model is trusted where it holds, under any rule, and where it does not."""
+    rules = [name for name in RULES if name not in IDLING_POLICIES]
+    for fault in (None, *FAULTS):
+        counts: Counter[bool | None] = Counter()
+        for seed in seeds:
+            env = ClinicEnv(clinic=busy_clinic(seed))
+            days, rule = list(env.demand.days(seed, 30)), RULES[rules[seed // 2 % len(rules)]](env)
+            visits = visits_with(fault, env, days) if fault else visits_of(rule, days)
+            counts[sg.fit(write_log(path, visits, "dated")).trusted] += 1
+        print(f"Trusted, with {fault or 'no fault'}: {dict(counts)}", flush=True)
+
+
 def audit_alone(path: Path) -> tuple[float, float]:
     """The CPU seconds and the MiB that an audit adds to a process which has done a small one."""
     sg.clinic(day=path.with_stem("small"), policy="lcw")
@@ -90,7 +111,7 @@ def growth(path: Path) -> None:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        for measure in (audits, fits, growth):
+        for measure in (audits, fits, verdicts, growth):
             measure(Path(folder) / "log.csv")
 
 

@@ -5,7 +5,10 @@ import datetime
 
 import numpy as np
 
+from servicegym.baselines.clinic.builders import RULES
+from servicegym.envs.clinic import ClinicEnv
 from servicegym.scoring.families.clinic.metrics import cells_of
+from servicegym.systems.clinic.floor import Day
 
 MONDAY = datetime.datetime(2026, 4, 6)
 
@@ -48,6 +51,26 @@ def visits_of(rule, days):
             arrival = float(floor.customers["arrival"][i])
             rows.append((number, i, arrival, name, start, start + minutes))
     return rows
+
+
+FAULTS = ("hidden work", "absences", "slow days", "seen and left")
+
+
+def visits_with(fault, env, days):
+    """The visits of those days under lcw, at a clinic that breaks the model in one way."""
+    rule = RULES["lcw"](env)
+    if fault == "slow days":  # every visit of a day is 40% longer, or 40% shorter
+        days = [Day(x.arrivals, x.minutes * (0.6, 1.4)[n % 2]) for n, x in enumerate(days)]
+    visits = visits_of(rule, days)
+    if fault == "hidden work":  # the last quarter of each visit is off the log
+        return [(*row, start, start + 0.75 * (end - start)) for *row, start, end in visits]
+    if fault == "seen and left":  # one station is logged, until an hour after each visit
+        return [(*row, end + 60) for *row, end in visits if row[3] == "a"]
+    if fault == "absences":  # on every third day, half of each station's servers stay away
+        fewer = {f"{x}.servers": (len(y.opens) + 1) // 2 for x, y in env.system.stations.items()}
+        short = visits_of(RULES["lcw"](ClinicEnv(clinic=env.system.model_dump(), **fewer)), days)
+        return [row for row in visits if row[0] % 3] + [row for row in short if not row[0] % 3]
+    return visits
 
 
 def write_log(path, visits, form="minutes", opening=420):

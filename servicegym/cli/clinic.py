@@ -6,7 +6,6 @@ from typing import Annotated, Any
 import typer
 
 from servicegym.cli import options
-from servicegym.cli.clinic_tables import print_comparison
 from servicegym.cli.output import print_json, progress, say
 
 
@@ -53,7 +52,19 @@ def command(
         int | None,
         typer.Option(min=1, metavar="N", help="How many decisions the learned policy trains on."),
     ] = None,
+    what_if: Annotated[
+        bool,
+        typer.Option(
+            "--what-if",
+            help="Try one more and one fewer server at each station, and other spacings of the "
+            "bookings. By hand: --set doctor.servers=+1",
+        ),
+    ] = False,
     columns: options.Columns = None,
+    sheet: options.SheetName = None,
+    since: options.Since = None,
+    until: options.Until = None,
+    strict: options.Strict = False,
     settings: options.Assignments = None,
     seed: options.Seed = 0,
     out: options.Out = None,
@@ -61,12 +72,17 @@ def command(
     json: options.Json = False,
 ) -> None:
     """Compare scheduling policies at a clinic, on simulated days or recorded ones."""
+    from servicegym.cli.clinic_tables import print_comparison
     from servicegym.common.files import output_folder
-    from servicegym.planning.clinic.comparison import AUDIT_FILES, FILES
+    from servicegym.common.sheets import SKIPPED
+    from servicegym.planning.clinic.comparison import AUDIT_FILES, FILES, WHAT_IF
     from servicegym.planning.clinic.comparison import clinic as compare_policies
+    from servicegym.planning.clinic.report import clinic_report
+    from servicegym.planning.report import report_name
 
+    names = [*FILES, report_name(out, "clinic"), *((*AUDIT_FILES, SKIPPED) if day else ())]
     folder = output_folder(
-        out, "clinic", (*FILES, *(AUDIT_FILES if day else ())), overwrite=overwrite
+        out, "clinic", names + ([WHAT_IF] if what_if else []), overwrite=overwrite
     )
     with progress("Comparing policies"):
         found = compare_policies(
@@ -79,16 +95,31 @@ def command(
             max_hold=max_hold,
             seed=seed,
             steps=steps,
-            parameters=options.parameters(settings),
+            parameters=_parameters(settings or []),
             columns=options.column_names(columns),
+            what_if=what_if,
+            sheet=sheet,
+            since=since,
+            until=until,
+            strict=strict,
         )
-    files = found.save(folder, overwrite=overwrite)
+    files = [*found.save(folder, overwrite=overwrite), clinic_report(found, clinic).write(folder)]
     if json:
         print_json(found.summary() | {"files": files})
     else:
         print_comparison(found)
         *others, last = (file.name for file in files)
         say(f"\nWrote {', '.join(others)} and {last} in {folder}")
+
+
+def _parameters(settings: list[str]) -> dict[str, Any]:
+    """Those of --set, where servers=+1 keeps its sign, since it adds to those there are."""
+    values: dict[str, Any] = {}
+    for setting in settings:
+        ((name, value),) = options.parameters([setting]).items()
+        more = name.endswith(".servers") and setting.partition("=")[2].strip().startswith("+")
+        values[name] = f"+{value}" if more else value
+    return values
 
 
 def _thresholds(texts: list[str] | None) -> dict[str, Any] | None:

@@ -2,16 +2,17 @@
 
 import math
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from servicegym.cli.output import print_table, say
 from servicegym.common.text import shown
-
-if TYPE_CHECKING:
-    from servicegym.planning.clinic.audit import Audit
-    from servicegym.planning.clinic.comparison import ClinicComparison
-    from servicegym.planning.clinic.fit import ClinicFit
-    from servicegym.scoring.families.clinic.metrics import Estimate
+from servicegym.planning.clinic.audit import Audit
+from servicegym.planning.clinic.comparison import NO_IDLING, ClinicComparison
+from servicegym.planning.clinic.fit import ClinicFit
+from servicegym.planning.clinic.what_if import advice
+from servicegym.planning.clinic.words import with_interval
+from servicegym.planning.clinic.writing import by_the_clock
+from servicegym.scoring.families.clinic.metrics import Estimate
 
 _TESTS = {
     "at_problem_stations": "at a problem station",
@@ -26,51 +27,42 @@ _CHECKED = {
     "red_faces": "red faces a day",
 }
 _MOST_COLUMNS = 20  # of the table of orders; its file has them all
-_CLOSE = 0.1  # the share by which a fitted clinic's stay may miss, before that is pointed out
 
 
-def _shown(estimate: "Estimate", digits: int = 1, *, share: bool = False) -> str:
-    value, ci = (100 * number if share else number for number in estimate)
-    return f"{value:,.{digits}f}{'%' if share else ''}" + (f" ±{ci:,.{digits}f}" if ci >= 0 else "")
-
-
-def print_comparison(found: "ClinicComparison") -> None:
-    clinic, rules, results, best = found.clinic, found.policies, found.figures, found.best
+def print_comparison(found: ClinicComparison) -> None:
+    clinic, rules, results, best = found.clinic, found.policies, found.with_records, found.best
     if found.notes:
         say("\n".join(found.notes) + "\n")
-    if found.recorded and found.recorded_no_idling:
-        results = {
-            "recorded": found.recorded,
-            "recorded_no_idling": found.recorded_no_idling,
-            **results,
-        }
+    if found.trusted is False:
+        results.pop(NO_IDLING, None)
     print_table(
         [
             {
                 "policy": name,
-                "minutes in clinic": _shown(figures.overall["system_time"]),
-                "tardy": _shown(figures.overall["tardy"], share=True),
-                "red faces a day": _shown(figures.overall["red_faces"]),
-                "99% wait": _shown(figures.overall["wait_p99"]),
-                "longest wait": _shown(figures.overall["longest_wait"], 0),
-                **{key: _shown(each) for key, each in found.saved.get(name, {}).items()},
+                "minutes in clinic": with_interval(figures.overall["system_time"]),
+                "tardy": with_interval(figures.overall["tardy"], share=True),
+                "red faces a day": with_interval(figures.overall["red_faces"]),
+                "99% wait": with_interval(figures.overall["wait_p99"]),
+                "longest wait": with_interval(figures.overall["longest_wait"], 0),
+                **_savings(found.saved.get(name, {})),
             }
             for name, figures in results.items()
         ],
-        found.heading,
+        found.heading
+        + (". The model is not to be trusted: see below." if found.trusted is False else ""),
     )
     say(
         f"\nTardy: over {clinic.target_minutes:g} minutes in the clinic. "
         f"Red face: a wait of over {clinic.red_face_minutes:g} minutes."
     )
-    if found.recorded:
+    if NO_IDLING in results:
         say("recorded_no_idling: the recorded order, with every visit as early as it can be")
     for name, rule in rules.items():
         if "thresholds" in rule.parameters:
             say(f"{name}: {_in_words(rule.parameters)}")
     if found.explanation:
         say(f"learned: {' '.join(found.explanation)}")
-    if len(rules) > 1:
+    if len(rules) > 1 and found.trusted is not False:
         red_face = f"{clinic.red_face_weight:g}"
         if clinic.red_face_power:
             red_face += f" × (wait / {clinic.red_face_minutes:g})^{clinic.red_face_power:g}"
@@ -83,23 +75,62 @@ def print_comparison(found: "ClinicComparison") -> None:
         [
             {
                 "station": station,
-                "utilisation": _shown(each["utilisation"], share=True),
-                "wait": _shown(each["wait"], 2),
-                "of which a server was free": _shown(each["overlapped_wait"], 2),
-                "red faces a day": _shown(each["red_faces"], 2),
-                **({"minutes of overtime": _shown(each["overtime"])} if clinic.closes else {}),
+                "utilisation": with_interval(each["utilisation"], share=True),
+                "wait": with_interval(each["wait"], 2),
+                "of which a server was free": with_interval(each["overlapped_wait"], 2),
+                "red faces a day": with_interval(each["red_faces"], 2),
+                **(
+                    {"minutes of overtime": with_interval(each["overtime"])}
+                    if clinic.closes
+                    else {}
+                ),
             }
             for station, each in results[best].stations.items()
         ],
         f"Stations under {best}",
     )
     if found.audit is not None:
-        _print_audit(found.audit)
+        if not found.audit.withheld:
+            _print_idling(found.audit)
+        _print_order(found.audit)
+    if found.what_if:
+        _print_what_if(found)
+    elif found.trusted is not False:
+        say("\n--what-if tries other numbers of servers, and other spacings of the bookings.")
+    if found.trust:
+        say(f"\n{found.trust}")
+    if found.trusted is False:
+        say("So no minutes saved are shown, and nothing is said of idling.")
 
 
-def print_fit(fit: "ClinicFit") -> None:
-    from servicegym.planning.clinic.writing import by_the_clock
+def _savings(estimates: dict[str, Estimate]) -> dict[str, str]:
+    return {
+        key: with_interval(each)
+        for key, each in estimates.items()
+        if key.endswith("_saved") and not math.isnan(each.value)
+    }
 
+
+def _print_what_if(found: ClinicComparison) -> None:
+    say()
+    print_table(
+        [
+            {
+                "change": each.change,
+                "minutes in clinic": with_interval(each.overall["system_time"]),
+                "red faces a day": with_interval(each.overall["red_faces"]),
+                "day ends at": each.day_ends_at,
+                **(_savings(each.overall) if each.kind != "none" else {}),
+            }
+            for each in found.what_if
+        ],
+        f"What if, on the same days under {found.what_if_policy}",
+    )
+    if found.trusted is not False:
+        say("\n" + "\n".join(advice(found.what_if)))
+
+
+def print_fit(fit: ClinicFit) -> None:
     clinic, book = fit.clinic, fit.clinic.arrivals
     say("\n".join(fit.notes) + "\n")
     rows = []
@@ -131,11 +162,11 @@ def print_fit(fit: "ClinicFit") -> None:
     headings = ("recorded", "those days under lcw", "the fitted clinic under lcw")
     sides = dict(zip(headings, fit.figures.values(), strict=True))
     checks = [
-        {"": words} | {side: _shown(each.overall[key]) for side, each in sides.items()}
+        {"": words} | {side: with_interval(each.overall[key]) for side, each in sides.items()}
         for key, words in _CHECKED.items()
     ] + [
         {"": f"wait before {name}"}
-        | {side: _shown(each.stations[name]["wait"]) for side, each in sides.items()}
+        | {side: with_interval(each.stations[name]["wait"]) for side, each in sides.items()}
         for name in clinic.names
     ]
     print_table(checks, "How well it reproduces the records")
@@ -143,16 +174,11 @@ def print_fit(fit: "ClinicFit") -> None:
         "\nlcw calls the longest wait and never idles. The first two columns differ by the "
         "scheduling and the servers' hours; the last two, by the fitted arrivals and service times."
     )
-    recorded, _, fitted = (each.overall["system_time"].value for each in sides.values())
-    if abs(fitted - recorded) > _CLOSE * recorded:
-        say(
-            f"The fitted clinic does not reproduce the stays: {fitted:,.0f} minutes against "
-            f"{recorded:,.0f} recorded."
-        )
     say("\nAssumed:\n" + "\n".join(f"- {line}" for line in fit.assumptions))
+    say(f"\n{fit.trust}")
 
 
-def _print_audit(audit: "Audit") -> None:
+def _print_idling(audit: Audit) -> None:
     say()
     print_table(
         [
@@ -187,7 +213,11 @@ def _print_audit(audit: "Audit") -> None:
         )
         problems = ", ".join(audit.problem_stations) or "none"
         say(f"\nProblem stations, with the longest queues: {problems}.")
-    say(f"\n{audit.verdict}\n")
+    say(f"\n{audit.verdict}")
+
+
+def _print_order(audit: Audit) -> None:
+    say()
     numbers = {name: str(number) for number, name in enumerate(audit.order, 1)}
     first_ones = list(numbers)[:_MOST_COLUMNS]
     print_table(

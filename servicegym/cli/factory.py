@@ -31,6 +31,9 @@ def command(
         typer.Option(metavar="FILE", help="A CSV or .xlsx file of demand, in place of a profile."),
     ] = None,
     columns: options.Columns = None,
+    sheet: options.SheetName = None,
+    since: options.Since = None,
+    until: options.Until = None,
     starts: Annotated[
         str | None,
         typer.Option(
@@ -64,10 +67,12 @@ def command(
         raise ValueError("--time-limit goes with --integer")
     if columns and demand is None:
         raise ValueError("--column goes with --demand")
-    from servicegym.common.files import output_folder, write_csv
+    from servicegym.common.files import output_folder, write_bytes, write_csv
     from servicegym.planning.factory.schedule import TIME_LIMIT, schedule
+    from servicegym.planning.report import report_name
 
-    folder = output_folder(out, "schedule", FILES, overwrite=overwrite)
+    names = *FILES, report_name(out, "schedule")
+    folder = output_folder(out, "schedule", names, overwrite=overwrite)
     seconds = TIME_LIMIT if time_limit is None else time_limit
     with progress(f"Searching for up to {seconds:g} seconds" if integer else "Solving"):
         found = schedule(
@@ -80,20 +85,25 @@ def command(
             level=_level(level),
             integer=integer,
             time_limit=seconds,
+            sheet=sheet,
+            since=since,
+            until=until,
         )
-    from servicegym.common.plotting import save_png
+    from servicegym.common.plotting import to_png
     from servicegym.planning.factory.picture import draw_schedule
+    from servicegym.planning.factory.report import schedule_report
 
-    picture = draw_schedule(found)
+    picture = to_png(draw_schedule(found))
     write_csv(folder / ROSTER, found.roster())
     write_csv(folder / PERIODS, found.periods())
-    save_png(picture, folder / PLOT)
+    write_bytes(folder / PLOT, picture)
+    schedule_report(found, picture, integer, [x for x in (factory, demand) if x]).write(folder)
     if json:
-        print_json({**_document(found, integer), "files": [folder / name for name in FILES]})
+        print_json({**_document(found, integer), "files": [folder / name for name in names]})
     else:
         _print_roster(found, integer)
         _print_prices(found, integer)
-        say(f"\nWrote {ROSTER}, {PERIODS} and {PLOT} in {folder}")
+        say(f"\nWrote {', '.join(FILES)} and {names[-1]} in {folder}")
 
 
 def _starts(text: str | None) -> str | list[str] | None:

@@ -87,6 +87,10 @@ def command(
             from servicegym.planning.staffing.fit_report import fit_report
 
             files.append(fit_report(fitted, log).write(folder))
+        else:
+            from servicegym.planning.clinic.fit_report import visits_report
+
+            files.append(visits_report(fitted).write(folder))
     if json:
         print_json({"kind": found, **fitted.summary(), "files": files})
         return
@@ -99,6 +103,8 @@ def command(
     say(f"\nWrote {', '.join(map(str, files))}")
     if found == "calls":
         _print_next(fitted, *(shlex.quote(str(file)) for file in files[:2]))
+    elif fitted.trusted is not False:
+        say(f"Next: servicegym clinic {shlex.quote(str(files[0]))} --what-if")
 
 
 def _print_next(fit: "CallFit", forecast: str, config: str) -> None:

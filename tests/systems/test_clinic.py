@@ -148,7 +148,9 @@ def test_other_spellings_of_a_number_or_a_weekday_name_the_same_one(tmp_path):
         ("1,7:00,lab,3\n2,15,lab,4", "row 3: arrival '15' is not a time but a bare number"),
         ("1,1:30,lab,3", "row 2: .*before the clinic's opens_at"),
         ("1,0,lab,1e9", "row 2: .*at most 10,000"),
-        pytest.param("\n".join(f"{i},0,lab,1" for i in range(2001)), "2,000 customers", id="many"),
+        pytest.param(
+            "\n".join(f"{i},0,lab,1" for i in range(20_001)), "20,000 customers", id="many"
+        ),
     ],
 )
 def test_a_mistake_in_the_visits_is_refused_with_its_row(tmp_path, rows, message):

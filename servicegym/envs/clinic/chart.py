@@ -8,18 +8,23 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from servicegym.common.plotting import new_figure
+from servicegym.common.plotting import label, new_figure
 from servicegym.systems.clinic.description import Clinic
 from servicegym.systems.clinic.floor import NONE, Floor
 
 YELLOW_SHARE = 0.75
 """A wait turns yellow at this share of the red-face limit: 15 of the paper's 20 minutes."""
 
-_SERVICE, _CALM, _YELLOW, _RED = "#B5D4E9", "#5A5A5A", "#F5C400", "#D7191C"
+_CALM, _YELLOW, _RED = "#5A5A5A", "#F5C400", "#D7191C"
+# None is like the colour of a wait. Beyond as many stations, the rest share the last.
+_STATIONS = (
+    *("#B5D4E9", "#4C8FC0", "#B9E0A5", "#3F9C6B", "#D5C2E8"),
+    *("#8E6BB8", "#E3CFB0", "#9C7A54", "#7FD6D2", "#F3B9D6"),
+)
 
 
 def draw_day(clinic: Clinic, floor: Floor, title: str = "") -> Figure:
-    """What has happened so far: visits in blue, and waits that turn from grey to yellow to red."""
+    """What has happened so far: visits by station, and waits that turn yellow and then red."""
     day = floor.day[0]
     now, red = float(day["now"]), clinic.red_face_minutes
     yellow = YELLOW_SHARE * red
@@ -32,9 +37,15 @@ def draw_day(clinic: Clinic, floor: Floor, title: str = "") -> Figure:
 
     figure, axes = new_figure(size=(9.6, 6.4))
     ends = np.minimum(begun["start"] + begun["minutes"], now)
-    _bars(axes, rows, begun["start"], ends, _SERVICE, edgecolor="white", linewidth=0.6)
+    names = [label(name if len(name) <= 20 else name[:19] + "…") for name in clinic.names]
+    if len(names) > len(_STATIONS):
+        names[len(_STATIONS) - 1 :] = ["other stations"]
+    shade = np.minimum(stations % len(clinic.names), len(names) - 1)
+    for j, colour in enumerate(_STATIONS):
+        own = shade == j
+        _bars(axes, rows[own], begun["start"][own], ends[own], colour, 0.85)
     for colour, after in ((_CALM, 0), (_YELLOW, yellow), (_RED, red)):
-        _bars(axes, waiters, since + after, until, colour, linewidth=0)
+        _bars(axes, waiters, since + after, until, colour, 0.4)
 
     book = clinic.arrivals
     expected = len(book.slots) * book.slot_minutes + clinic.target_minutes
@@ -49,22 +60,23 @@ def draw_day(clinic: Clinic, floor: Floor, title: str = "") -> Figure:
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     _time_axis(axes, clinic.opening_clock)
     faces = int(np.count_nonzero(until - since > red + 1e-9))
-    count = f"{faces} red face{'s' * (faces != 1)}{'' if over else ' so far'}"
+    count = f"{faces:,} long wait{'' if faces == 1 else 's'}{'' if over else ' so far'}"
     axes.set_title(f"{title}: {count}" if title else count, loc="left")
     keys = {
-        "in service": _SERVICE,
         "waiting": _CALM,
         f"over {yellow:g} minutes": _YELLOW,
         f"over {red:g} minutes": _RED,
     }
-    handles = [Patch(color=colour, label=words) for words, colour in keys.items()]
-    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+    pairs = *zip(names, _STATIONS, strict=False), *keys.items()
+    handles = [Patch(color=colour, label=words) for words, colour in pairs]
+    figure.legend(handles=handles, loc="outside right center", frameon=False)
     return figure
 
 
-def _bars(axes: Any, rows: Any, starts: Any, ends: Any, colour: str, **style: Any) -> None:
-    corners = np.array([[starts, starts, ends, ends], rows + np.array([[-1, 1, 1, -1]]).T * 0.4]).T
-    axes.add_collection(PolyCollection(list(corners[ends > starts]), facecolor=colour, **style))
+def _bars(axes: Any, rows: Any, starts: Any, ends: Any, colour: str, height: float) -> None:
+    edges = rows + np.array([[-1, 1, 1, -1]]).T * height / 2
+    corners = np.array([[starts, starts, ends, ends], edges]).T
+    axes.add_collection(PolyCollection(list(corners[ends > starts]), facecolor=colour, linewidth=0))
 
 
 def _time_axis(axes: Any, opening: float | None) -> None:

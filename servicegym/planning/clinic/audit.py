@@ -61,6 +61,8 @@ class Audit:
         tests: The paper's three tests.
         order: For stations a and b, the share of the customers with both who visited a before b.
             For a and a, the share of its customers who returned.
+        withheld: Whether nothing is said of idling, because the model cannot be trusted. The
+            figures of overlapped waiting are then NaN, and there are no tests.
     """
 
     overall: dict[str, float]
@@ -68,20 +70,32 @@ class Audit:
     problem_stations: list[str]
     tests: list[IdlingTest]
     order: dict[str, dict[str, float]]
+    withheld: bool = False
+
+    def without_finding(self) -> "Audit":
+        """This audit, with its finding of idling withheld."""
+
+        def waits(figures: dict[str, float]) -> dict[str, float]:
+            return {k: x if k in ("visits", "wait") else math.nan for k, x in figures.items()}
+
+        stations = {name: waits(each) for name, each in self.stations.items()}
+        return Audit(waits(self.overall), stations, [], [], self.order, withheld=True)
 
     @property
-    def idling(self) -> bool:
-        """Whether any overlapped wait was longer than routine work explains."""
-        return self.overall["share_over_2"] > 0
+    def idling(self) -> bool | None:
+        """Whether any overlapped wait was longer than routine work explains; None if withheld."""
+        return None if self.withheld else self.overall["share_over_2"] > 0
 
     @property
-    def deliberate(self) -> bool:
+    def deliberate(self) -> bool | None:
         """Whether there was idling, and two of the paper's three tests say that it was meant."""
         return self.idling and sum(test.supports for test in self.tests) >= 2
 
     @property
     def verdict(self) -> str:
         """The finding, in words."""
+        if self.withheld:
+            return "The model cannot tell whether servers idled."
         if not self.idling:
             return f"No idling: nobody waited for over {ROUTINE:g} minutes beside a free server."
         count = round(self.overall["share_over_2"] * self.overall["visits"])

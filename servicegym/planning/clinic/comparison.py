@@ -1,20 +1,24 @@
 """Comparing scheduling policies at a clinic, on simulated days or recorded ones."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from servicegym.baselines.clinic.builders import BASELINES, IDLING_POLICIES, RULES
-from servicegym.baselines.clinic.rule import Scoring
+from servicegym.baselines.clinic.rule import DispatchRule, Scoring
 from servicegym.common.checks import whole_number
 from servicegym.common.errors import unknown
 from servicegym.common.files import output_folder, write_csv
 from servicegym.common.progress import counted, working
+from servicegym.common.sheets import SKIPPED, Skipped, Source
+from servicegym.common.sheets.source import When
 from servicegym.common.text import fold, quoted
+from servicegym.common.verdict import Verdict
 from servicegym.envs.clinic import ClinicEnv
 from servicegym.planning.clinic.audit import Audit, audit_of
 from servicegym.planning.clinic.fit_arrivals import fit_arrivals
@@ -26,7 +30,10 @@ from servicegym.planning.clinic.recorded import (
     spare_at_starts,
     without_idling,
 )
+from servicegym.planning.clinic.trust import replay_miss, shortcomings, stored_verdict
 from servicegym.planning.clinic.visits import read_visits
+from servicegym.planning.clinic.what_if import WhatIf, what_ifs
+from servicegym.planning.clinic.words import policy_in_words
 from servicegym.scoring.families.clinic.metrics import (
     Estimate,
     Figures,
@@ -41,6 +48,9 @@ from servicegym.systems.clinic.description import Clinic, load_clinic, load_site
 from servicegym.systems.clinic.floor import Day
 from servicegym.systems.clinic.records import DayRecord
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 POLICIES, STATIONS, TRADE_OFF, CHART = FILES = (
     "policies.csv",
     "stations.csv",
@@ -48,9 +58,13 @@ POLICIES, STATIONS, TRADE_OFF, CHART = FILES = (
     "day.png",
 )
 OVERLAPS, ORDER = AUDIT_FILES = ("overlapped_waits.csv", "order.csv")
+WHAT_IF = "what_if.csv"
 RECORDED, NO_IDLING = "recorded", "recorded_no_idling"
 LEARNED = "learned"
-DAYS = 1_000
+DAYS, MOST_CUSTOMERS = 1_000, 2_000_000
+"""By default that many days are simulated, or as many as hold that many customers."""
+
+_WITHHELD = dict.fromkeys(("minutes_saved", "red_faces_saved"), Estimate(math.nan, math.nan))
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,11 +81,18 @@ class ClinicComparison:
         recorded: The figures of what really happened, if the records have start and end times.
         recorded_no_idling: Those of the recorded order, with every visit as early as it can be.
         saved: For each policy and for "recorded_no_idling", its `minutes_saved` a customer and
-            its `red_faces_saved` a day, against `recorded`.
+            its `red_faces_saved` a day, against `recorded`. They are NaN if `trusted` is False.
         audit: The records' overlapped waiting (`overall` and by `stations`), the paper's `tests`
             of it, the verdicts `idling` and `deliberate`, and the `order` of the stations.
         columns: The records' header for each column that was read.
         notes: How the records were read, and what was assumed.
+        source: The records' name and dates.
+        bad_rows: The `rows` that were left out of the records, and their `counts` by reason.
+        trusted: The verdict of `fit` on the clinic, or False if it cannot stand for the records.
+            None if there is no verdict.
+        trust: That verdict and its grounds, in plain words; or None.
+        what_if: If it was asked for, no change and then each `change`, with its `overall` figures.
+        what_if_policy: The policy under which those were played.
 
     Examples:
         >>> found = sg.clinic(days=20, policy=["lcw"])
@@ -91,6 +112,12 @@ class ClinicComparison:
     audit: Audit | None = None
     columns: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    source: str = ""
+    bad_rows: Skipped = field(default_factory=Skipped)
+    trusted: bool | None = None
+    trust: str | None = None
+    what_if: list[WhatIf] = field(default_factory=list)
+    what_if_policy: str = "lcw"
 
     @property
     def best(self) -> str:
@@ -109,7 +136,7 @@ class ClinicComparison:
         return list(getattr(self.policies.get(LEARNED), "explanation", ()))
 
     @property
-    def _with_records(self) -> dict[str, Figures]:
+    def with_records(self) -> dict[str, Figures]:
         """The figures of what was recorded, if there are any, and then the policies'."""
         recorded = {RECORDED: self.recorded, NO_IDLING: self.recorded_no_idling}
         return {name: each for name, each in recorded.items() if each is not None} | self.figures
@@ -122,21 +149,34 @@ class ClinicComparison:
         """The command's JSON document, without "files"."""
         rows = self.rows()
         document = {**(rows[0] if len(rows) == 1 else {}), "days": self.days, "best": self.best}
-        document["policies"] = rows
+        document |= {"policies": rows, "trusted": self.trusted, "trust": self.trust}
+        if self.what_if:
+            document["what_if_policy"] = self.what_if_policy
+            document["what_if"] = [each.row() for each in self.what_if]
         if self.audit is not None:
             document |= {name: self._row(name) for name in (RECORDED, NO_IDLING)}
             document["audit"] = self.audit.summary()
-        return document | ({"columns": self.columns, "notes": self.notes} if self.replayed else {})
+        if self.replayed:
+            document |= {"columns": self.columns, "notes": self.notes, **self.bad_rows.summary()}
+        return document
+
+    def draw_day(self) -> "Figure":
+        """A chart of the first day under the best policy."""
+        from servicegym.envs.clinic.chart import draw_day
+
+        floor = next(self.policies[self.best].play([self._first_day]))
+        return draw_day(self.clinic, floor, f"The first day under “{policy_in_words(self.best)}”")
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
         """Write the command's tables and plots into `folder`, and return their paths."""
         from servicegym.common.plotting import save_png
-        from servicegym.envs.clinic.chart import draw_day
         from servicegym.planning.clinic.pictures import draw_trade_off
 
         files = (*FILES, *(() if self.audit is None else AUDIT_FILES))
-        folder = output_folder(folder, "clinic", files, overwrite=overwrite)
-        rows = self.rows() + [self._row(x) for x in self._with_records if x not in self.figures]
+        files += (WHAT_IF,) if self.what_if else ()
+        claimed = (*files, SKIPPED) if self.replayed else files
+        folder = output_folder(folder, "clinic", claimed, overwrite=overwrite)
+        rows = self.rows() + [self._row(x) for x in self.with_records if x not in self.figures]
         stations = [
             {"policy": row["policy"], "station": station, **own}
             for row in rows
@@ -153,17 +193,19 @@ class ClinicComparison:
                 for first, row in self.audit.order.items()
             ]
             write_csv(folder / ORDER, order)
-        recorded = {x: y for x, y in self._with_records.items() if x not in self.figures}
+        recorded = {x: y for x, y in self.with_records.items() if x not in self.figures}
         save_png(draw_trade_off(self.figures, self.heading, recorded), folder / TRADE_OFF)
-        floor = next(self.policies[self.best].play([self._first_day]))
-        save_png(draw_day(self.clinic, floor, f"The first day under {self.best}"), folder / CHART)
-        return [folder / name for name in files]
+        save_png(self.draw_day(), folder / CHART)
+        if self.what_if:
+            write_csv(folder / WHAT_IF, [each.row() for each in self.what_if])
+        paths = [folder / name for name in files]
+        return paths + self.bad_rows.write(folder) if self.replayed else paths
 
     def _row(self, name: str) -> dict[str, Any]:
         parameters = self.policies[name].parameters if name in self.policies else {}
         if name == LEARNED:
             parameters = parameters | {"explanation": self.explanation}
-        figures = cells_of(self._with_records[name])
+        figures = cells_of(self.with_records[name])
         return {"policy": name, **parameters, **figures, **cells(self.saved.get(name, {}))}
 
     def __repr__(self) -> str:
@@ -184,6 +226,11 @@ def clinic(
     progress: Callable[[int, int], object] | None = None,
     columns: Mapping[str, str] | None = None,
     steps: int | None = None,
+    what_if: bool = False,
+    sheet: str | int | None = None,
+    since: When = None,
+    until: When = None,
+    strict: bool = False,
 ) -> ClinicComparison:
     """Compare scheduling policies at a clinic, as `servicegym clinic` does.
 
@@ -200,10 +247,16 @@ def clinic(
         max_hold: The wait, in minutes, that ends a stop. By default it is tuned with the
             thresholds, and there is none if those are given.
         seed: Which days are simulated.
-        parameters: Changes to the clinic, such as {"arrivals.mean": 40}.
+        parameters: Changes to the clinic, such as {"arrivals.mean": 40} or {"lab.servers": 3}.
         progress: Called now and then with the work done and the work in all.
         columns: The header in `day` for some of our column names, such as {"station": "Room"}.
         steps: How many decisions the "learned" policy trains on.
+        what_if: Whether to play the same days with one more and one fewer server at each station,
+            and with other spacings of the bookings: under "lcw", or the one rule that is named.
+        sheet: The sheet of `day`, if it is a workbook.
+        since: The first date of `day` to replay.
+        until: The last.
+        strict: Whether a bad row in `day` is an error. By default a few are left out.
 
     Returns:
         Each policy's figures, overall and by station.
@@ -224,6 +277,8 @@ def clinic(
         raise ValueError(
             "columns (--column) names the columns of recorded visits; give day (--day)"
         )
+    if day is None and (strict or (sheet, since, until) != (None, None, None)):
+        raise ValueError("--sheet, --from, --to and --strict go with recorded visits; give --day")
     if day is not None and not isinstance(day, str | Path):
         raise ValueError(
             f"day={day!r}: must be the path of a CSV or .xlsx file; did you mean days?"
@@ -243,23 +298,53 @@ def clinic(
             reported += 1
             progress(reported, len(names))
 
+    verdict, log = stored_verdict(clinic), None
     if day is not None:
         site = load_site(clinic, **parameters or {})
-        log = read_visits(day, site, columns)
+        log = read_visits(Source(day, sheet, since, until, strict), site, columns)
         tuned = {LEARNED, *(IDLING_POLICIES if thresholds is None else ())}
         if site.arrivals is None and tuned.intersection(names):
             note = "With no [arrivals], policies are tuned on arrivals like those recorded."
             log = replace(log, notes=[*log.notes, note])
         described = Clinic(**site.model_dump() | {"arrivals": site.arrivals or fit_arrivals(log)})
-        return _replayed(described, log, _build(described, names, idling, learning), advance)
+        found = _replayed(described, log, _build(described, names, idling, learning), advance)
+        if found.recorded is not None:
+            doubt = shortcomings(log)
+            if verdict and verdict.trusted is not False and not doubt:
+                # A fitted clinic must reproduce these days too, before any change is made to it.
+                stations = (load_site(clinic) if parameters else site).stations
+                fitted = described.replace(stations=stations)
+                replayed = figures_on(fitted, DispatchRule(fitted, "lcw"), log.replays(fitted))[0]
+                doubt = replay_miss(found.recorded, replayed)
+            verdict = Verdict.because(False, doubt) if doubt else verdict
+    else:
+        described = load_clinic(clinic, **parameters or {})
+        usual = min(DAYS, MOST_CUSTOMERS // described.arrivals.most)
+        count = whole_number("days", usual if days is None else days, 1)
+        check_days(described, count)
+        rules = _build(described, names, idling, learning)
+        figures = simulated_figures(described, rules, seed, count, advance)
+        first = next(ClinicDemand.of(described).days(seed, 1))
+        found = ClinicComparison(described, rules, figures, count, False, first)
+    if what_if:
+        name = names[0] if len(names) == 1 else "lcw"
+        played = found.policies.get(name) or DispatchRule(described, name)
+        assert isinstance(played, DispatchRule)
+        found = replace(found, what_if=what_ifs(played, found.days, seed, log), what_if_policy=name)
+    return found if verdict is None else _judged(found, verdict)
 
-    described = load_clinic(clinic, **parameters or {})
-    count = whole_number("days", DAYS if days is None else days, 1)
-    check_days(described, count)
-    rules = _build(described, names, idling, learning)
-    figures = simulated_figures(described, rules, seed, count, advance)
-    first = next(ClinicDemand.of(described).days(seed, 1))
-    return ClinicComparison(described, rules, figures, count, False, first)
+
+def _judged(found: ClinicComparison, verdict: Verdict) -> ClinicComparison:
+    """With the verdict, and without the savings and the idling of a model that fails it."""
+    found = replace(found, trusted=verdict.trusted, trust=verdict.trust)
+    if verdict.trusted is not False:
+        return found
+    return replace(
+        found,
+        saved={name: dict(_WITHHELD) for name in found.saved},
+        audit=found.audit and found.audit.without_finding(),
+        what_if=[replace(each, overall=each.overall | _WITHHELD) for each in found.what_if],
+    )
 
 
 def _build(
@@ -298,6 +383,7 @@ def _replayed(
     return ClinicComparison(
         *(clinic, rules, figures, len(days), True, days[0]),
         *(recorded.get(RECORDED), recorded.get(NO_IDLING), saved, audit, log.columns, log.notes),
+        *(log.source, log.skipped),
     )
 
 

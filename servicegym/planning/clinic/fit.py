@@ -4,7 +4,7 @@ import contextlib
 import graphlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +15,24 @@ from servicegym.common.arrays import Floats, Ints
 from servicegym.common.checks import whole_number
 from servicegym.common.files import output_folder, write_bytes, write_csv
 from servicegym.common.progress import working
+from servicegym.common.sheets import SKIPPED, Skipped, TablePath
 from servicegym.common.sheets.moments import clock_label
 from servicegym.common.text import quoted
+from servicegym.common.verdict import Verdict
 from servicegym.planning.clinic.audit import ROUTINE, order_counts, visit_numbers
 from servicegym.planning.clinic.fit_arrivals import fit_arrivals
 from servicegym.planning.clinic.fit_hours import fit_hours
 from servicegym.planning.clinic.log import INSTANT, VisitLog
 from servicegym.planning.clinic.playing import figures_on, simulated_figures
 from servicegym.planning.clinic.recorded import as_recorded, overlapped_waits, spare_at_starts
+from servicegym.planning.clinic.trust import HEADING, verdict_on_fit
 from servicegym.planning.clinic.visits import read_visits
 from servicegym.planning.clinic.writing import as_toml
 from servicegym.scoring.families.clinic.metrics import Figures, cells_of, figures_of
 from servicegym.systems.clinic.description import MAX_MINUTES, Clinic, Site
 
-CLINIC, CHECK = FILES = ("clinic.toml", "check.csv")
+CLINIC, CHECK = "clinic.toml", "check.csv"
+FILES = CLINIC, CHECK, SKIPPED
 
 FEWEST_PAIRS = 8
 """An order is taken for a rule only once this many customers have visited both stations."""
@@ -53,6 +57,10 @@ class ClinicFit:
         assumptions: What the log could not settle, in sentences.
         columns: The log's header for each column that was read.
         notes: How the log was read.
+        source: Its name and its dates.
+        trusted: Whether the clinic reproduces the recorded waits; None if the log cannot tell.
+        trust: That verdict and its grounds, in plain words.
+        bad_rows: The `rows` that were left out, and their `counts` by reason.
 
     Examples:
         >>> from pathlib import Path
@@ -70,12 +78,21 @@ class ClinicFit:
     assumptions: list[str]
     columns: dict[str, str]
     notes: list[str]
+    source: str
+    trusted: bool | None
+    trust: str
+    bad_rows: Skipped = field(compare=False)
+
+    @property
+    def skipped(self) -> int:
+        """How many bad rows were left out."""
+        return len(self.bad_rows)
 
     @property
     def toml(self) -> str:
         """The clinic file."""
-        heading = f"Fitted to {self.customers:,} customers on {self.days:,} recorded days."
-        return as_toml(self.clinic, [heading, *self.assumptions])
+        heading = f"{HEADING} {self.customers:,} customers on {self.days:,} recorded days."
+        return as_toml(self.clinic, [heading, *self.assumptions], Verdict(self.trusted, self.trust))
 
     def summary(self) -> dict[str, Any]:
         """The command's JSON document."""
@@ -84,24 +101,25 @@ class ClinicFit:
             "clinic": self.clinic.model_dump(),
             **{name: cells_of(figures) for name, figures in self.figures.items()},
             **{"assumptions": self.assumptions, "columns": self.columns, "notes": self.notes},
+            **{"trusted": self.trusted, "trust": self.trust, **self.bad_rows.summary()},
         }
 
     def write(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
-        """Write the clinic file and the table of `figures`, and return their paths."""
+        """Write the clinic file, the table of `figures` and any bad rows. Returns their paths."""
         folder = output_folder(folder, "fit", FILES, overwrite=overwrite, shared=True)
         rows = [{"figures": name, **cells_of(each)} for name, each in self.figures.items()]
         for row in rows:
             row |= {f"{name}.wait": each["wait"] for name, each in row.pop("stations").items()}
         write_bytes(folder / CLINIC, self.toml.encode())
         write_csv(folder / CHECK, rows)
-        return [folder / name for name in FILES]
+        return [folder / CLINIC, folder / CHECK, *self.bad_rows.write(folder)]
 
     def __repr__(self) -> str:
         return f"<ClinicFit of {len(self.visits)} stations to {self.days:,} days>"
 
 
 def fit_visits(
-    path: str | Path, *, columns: Mapping[str, str] | None = None, seed: int = 0
+    path: TablePath, *, columns: Mapping[str, str] | None = None, seed: int = 0
 ) -> ClinicFit:
     """The clinic that a log shows. `seed` chooses the days that are simulated to check it."""
     seed, log = whole_number("seed", seed, 0), read_visits(path, columns=columns)
@@ -118,16 +136,19 @@ def fit_visits(
         overall = {"opens_at": None if log.opening is None else clock_label(log.opening)}
         _add_precedence(stations, log, Site(stations=stations), assumed)
         clinic = Clinic(arrivals=fit_arrivals(log), stations=stations, red_face_power=2, **overall)
-        figures = _check(clinic, log, seed)
+        figures, verdict = _check(clinic, log, seed)
     if log.days == 1:
         assumed.append("The log has one day, so every day is given its head count.")
     assumed.append(
-        "Service times are gamma, and customers need each station independently. The limits and "
-        "costs are not in a log, and are those of the sample clinic."
+        "The lengths of visits vary at random (a gamma distribution), and customers need each "
+        "station independently. A log does not say what wait is too long, or what it costs, so "
+        "those are as in the sample clinic."
     )
     visits = dict(zip(log.names, np.bincount(log.station).tolist(), strict=True))
-    customers = len(log.arrival)
-    return ClinicFit(clinic, figures, log.days, customers, visits, assumed, log.columns, log.notes)
+    return ClinicFit(
+        *(clinic, figures, log.days, len(log.arrival), visits, assumed, log.columns, log.notes),
+        *(log.source, verdict.trusted, verdict.trust, log.skipped),
+    )
 
 
 def _service(log: VisitLog, assumed: list[str]) -> dict[str, dict[str, Any]]:
@@ -157,8 +178,7 @@ def _service(log: VisitLog, assumed: list[str]) -> dict[str, dict[str, Any]]:
         if n < 30
     ]:
         assumed.append(
-            f"Under 30 customers visited {_listed(few)}, so the figures there are rough; from one "
-            "customer, the cv is set to 0.5."
+            f"Under 30 customers visited {_listed(few)}, so the figures there are rough."
         )
     return stations
 
@@ -173,15 +193,16 @@ def _shares(seen: Floats) -> Floats:
 
 
 def _add_hours(stations: dict[str, dict[str, Any]], log: VisitLog, assumed: list[str]) -> None:
-    last = min(math.ceil((log.start + log.minutes).max() / 60 + 1) * 60, MAX_MINUTES)
+    last = min(math.ceil(log.ends.max() / 60 + 1) * 60, MAX_MINUTES)
     never_full, idle = [], []
     for j, name in enumerate(log.names):
         hours, station = fit_hours(log, j), stations[name]
         station["opens"] = np.minimum(hours.opens, MAX_MINUTES - 1).tolist()
         if min(hours.closes) < last:
             station["closes"] = [min(minute, last) for minute in hours.closes]
-        if any(hours.breaks):
-            station["breaks"] = hours.breaks
+        breaks = [[span for span in own if span[1] <= MAX_MINUTES] for own in hours.breaks]
+        if any(breaks):
+            station["breaks"] = breaks
         if not hours.queued:
             never_full.append(quoted(name))
         if hours.idling > ROUTINE:
@@ -242,23 +263,24 @@ def _held_back(log: VisitLog, site: Site, visits: Ints, k: int) -> int:
     moments, there = log.start[visits] - 5 * INSTANT, log.station == k
     minutes, changes = np.array(site.stations[log.names[k]].duty).T
     on_duty = np.append(0, changes.cumsum())[np.searchsorted(minutes, moments)]
-    lift = 4 * MAX_MINUTES * log.day[log.customer]  # sets the days end to end
+    lift = 4 * max(log.ends.max(), MAX_MINUTES) * log.day[log.customer]  # sets days end to end
     begun, ended = (
         np.searchsorted(np.sort((lift + times)[there]), lift[visits] + moments)
-        for times in (log.start, log.start + log.minutes)
+        for times in (log.start, log.ends)
     )
     return int(np.count_nonzero(begun - ended < on_duty))
 
 
-def _check(clinic: Clinic, log: VisitLog, seed: int) -> dict[str, Figures]:
+def _check(clinic: Clinic, log: VisitLog, seed: int) -> tuple[dict[str, Figures], Verdict]:
     overlapped = overlapped_waits(log, spare_at_starts(log, clinic))
     rules = {"lcw": DispatchRule(clinic, "lcw")}
     days = min(max(_CHECK_VISITS * log.days // len(log.station), 20), 1_000)
-    return {
+    figures = {
         "recorded": figures_of([as_recorded(log, clinic, overlapped)], clinic.names, clinic.closes),
         "replayed": figures_on(clinic, rules["lcw"], log.replays(clinic))[0],
         "fitted": simulated_figures(clinic, rules, seed, days)["lcw"],
     }
+    return figures, verdict_on_fit(log, figures, days)
 
 
 def _short(number: float) -> float:

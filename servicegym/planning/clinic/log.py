@@ -5,6 +5,7 @@ import graphlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import PurePath
 
 import numpy as np
 
@@ -74,11 +75,27 @@ class VisitLog:
         """Each customer's first visit."""
         return np.flatnonzero(np.diff(self.customer, prepend=-1))
 
+    @property
+    def ends(self) -> Floats:
+        """When each visit ended."""
+        return self.start + self.minutes
+
+    @property
+    def stays(self) -> Floats:
+        """Each customer's minutes from arriving to the end of their last visit."""
+        return whole_if_near(np.maximum.reduceat(self.ends, self.firsts) - self.arrival)
+
+    @property
+    def source(self) -> str:
+        """The file's name and its dates, for a reader."""
+        days = [f"{day:%a} {day.day} {day:%B %Y}" for day in dict.fromkeys(self.dates or ())]
+        return PurePath(self.place).name + (f", {' to '.join(days)}" if days else "")
+
     @cached_property
     def waits(self) -> Floats:
         """The wait before each visit: since the customer's last one ended, or since arriving."""
         # Visits may overlap, so the last to end is found as a running maximum of their ranks.
-        ends = self.start + self.minutes
+        ends = self.ends
         order = np.lexsort((ends, self.customer))
         latest = order[np.maximum.accumulate(order.argsort())]
         ready = np.roll(ends[latest], 1)

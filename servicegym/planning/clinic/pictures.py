@@ -1,4 +1,4 @@
-"""The plot that compares policies at the clinic."""
+"""The plots that compare policies, changes, and a fitted clinic with its records."""
 
 from collections.abc import Mapping
 
@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from servicegym.common import plotting
-from servicegym.scoring.families.clinic.metrics import Figures
+from servicegym.scoring.families.clinic.metrics import Estimate, Figures
 
 _MARKERS = "osD^vP"
+MOST_BARS = 30
 
 
 def draw_trade_off(
@@ -42,3 +43,62 @@ def draw_trade_off(
     axes.set_title(plotting.label(title), loc="left")
     figure.legend(loc="outside right center", frameon=False, title="Hollow: idles on purpose")
     return figure
+
+
+def draw_bars(
+    title: str,
+    rows: Mapping[str, Mapping[str, Estimate]],
+    panels: Mapping[str, str],
+    marked: str,
+    labels: Mapping[str, Mapping[str, str]] | None = None,
+) -> Figure:
+    """A bar for each row, in a panel for each figure. The first figure decides their order.
+
+    `panels` has a heading for each figure, and `labels` any text to show in place of its numbers.
+    """
+    first = next(iter(panels))
+    names = sorted(rows, key=lambda name: rows[name][first].value)
+    names = [name for n, name in enumerate(names) if n < MOST_BARS or name == marked]
+    figure, all_axes = plotting.new_figure(
+        1, len(panels), size=(9, 0.9 + 0.27 * len(names)), sharey=True
+    )
+    colours = [plotting.BLUE if name == marked else "#B5D4E9" for name in names]
+    for axes, (key, heading) in zip(all_axes, panels.items(), strict=True):
+        values, texts = [rows[name][key].value for name in names], (labels or {}).get(key)
+        bars = axes.barh(range(len(names)), values, color=colours)
+        axes.bar_label(bars, [texts[x] for x in names] if texts else None, fmt="{:,.1f}", padding=3)
+        axes.set(xlim=(0, 1.3 * max(values) or 1), xticks=[], ylim=(len(names) - 0.4, -0.6))
+        axes.set_title(heading, loc="left", fontsize="medium")
+        axes.spines["bottom"].set_visible(False)
+        axes.tick_params(left=False)
+    all_axes[0].set_yticks(range(len(names)), map(_shortened, names))
+    figure.suptitle(title, x=0.01, ha="left")
+    return figure
+
+
+def draw_check(sides: Mapping[str, Figures]) -> Figure:
+    """The mean wait before each station, or before those with the longest, by each of `sides`."""
+    recorded = next(iter(sides.values())).stations
+    names = sorted(recorded, key=lambda name: -recorded[name]["wait"].value)[: MOST_BARS // 2]
+    figure, axes = plotting.new_figure(size=(9, 1.6 + 0.5 * len(names)))
+    for n, (side, figures) in enumerate(sides.items()):
+        waits = [figures.stations[name]["wait"].value for name in names]
+        colour = ("#444444", plotting.BLUE, plotting.SKY)[n]
+        bars = axes.barh(
+            np.arange(len(names)) + (n - (len(sides) - 1) / 2) * 0.28,
+            waits,
+            0.28,
+            color=colour,
+            label=side,
+        )
+        axes.bar_label(bars, fmt="{:,.1f}", padding=3, fontsize="small")
+    axes.set_yticks(range(len(names)), map(_shortened, names))
+    axes.set(xlabel="Minutes", xlim=(0, max(axes.get_xlim()[1], 1) * 1.05))
+    axes.invert_yaxis()
+    axes.set_title("The mean wait before each station", loc="left")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _shortened(name: str) -> str:
+    return plotting.label(name if len(name) <= 48 else name[:47] + "…")

@@ -32,7 +32,7 @@ def spare_at_starts(log: VisitLog, clinic: Site) -> Spare:
     )
     own = log.day[log.customer] * count + log.station
     rostered = (np.arange(log.days)[:, None] * count + duty[:, 0].astype(int)).ravel()
-    ends, changes = log.start + log.minutes, np.tile(duty[:, 1], log.days)
+    ends, changes = log.ends, np.tile(duty[:, 1], log.days)
     groups, times = np.concatenate([own, own, rostered]), np.concatenate([log.start, ends, changes])
     steps = np.concatenate([np.repeat([-1, 1], visits), np.tile(duty[:, 2].astype(int), log.days)])
     # In one instant, as in the simulation, servers come and go, then visits end, then they start.
@@ -59,7 +59,7 @@ def as_recorded(log: VisitLog, clinic: Site, overlapped: Floats) -> DayRecord:
     columns = log.visit_columns(clinic)
     rounds = int(columns.max()) // len(log.names) + 1
     floor = new_floor(clinic, int(np.bincount(log.day).max()), rounds)
-    stays = whole_if_near(np.maximum.reduceat(log.start + log.minutes, log.firsts) - log.arrival)
+    stays = log.stays
     table, records = np.column_stack([log.start, log.minutes, log.waits, overlapped]), []
     for customers, visits in log.by_day():
         rows = log.customer[visits] - customers.start

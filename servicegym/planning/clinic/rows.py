@@ -33,7 +33,7 @@ class Rows:
         minutes: How long it took.
         kind: What the times count from: "minutes" from opening, "clock" from midnight, or
             "date" from some midnight before them all.
-        midnight: That midnight or the one of its date, as `Times` counts; NaN if there are no dates.
+        midnight: That midnight, or the one of its date, as `Times` counts it. NaN without dates.
     """
 
     sheet: Sheet

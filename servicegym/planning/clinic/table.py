@@ -85,7 +85,7 @@ def _lifecycle_by_content(header: Header) -> dict[str, str]:
 
 
 def _with_closest_dates(sheet: Sheet, columns: list[str], notes: list[str]) -> dict[str, str]:
-    """If dates could all have the day or the month first: their headers, with the likelier order."""
+    """Where the day or the month could be first: those headers, with the likelier order."""
     days: dict[str, list[int]] = {"day first": [], "month first": []}
     dated = []
     for name in (name for name in columns if name in sheet.columns):

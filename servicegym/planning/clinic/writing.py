@@ -8,18 +8,18 @@ from typing import Any
 
 from servicegym.common.sheets.moments import clock_label
 from servicegym.common.text import printable
-from servicegym.common.toml import VERSION
+from servicegym.common.verdict import Verdict
 from servicegym.systems.clinic.description import Clinic, Station
 
 
-def as_toml(clinic: Clinic, comments: Iterable[str] = ()) -> str:
+def as_toml(clinic: Clinic, comments: Iterable[str], verdict: Verdict) -> str:
     """The file, with whole minutes by the clock if the clinic has an `opens_at`."""
     lines = [
         textwrap.fill(printable(comment), 100, initial_indent="# ", subsequent_indent="#   ")
         for comment in comments
     ]
     settings = clinic.model_dump(exclude={"arrivals", "stations"}, exclude_none=True)
-    lines += [*_assignments({"version": VERSION, **settings})]
+    lines += [*verdict.toml(), "", *_assignments(settings)]
     lines += ["", "[arrivals]", *_assignments(clinic.arrivals.model_dump())]
     for name, station in clinic.stations.items():
         key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from servicegym.common import plotting
 from servicegym.common.arrays import Floats
+from servicegym.common.sheets.moments import WEEKDAYS
 from servicegym.planning.factory.schedule import Schedule
 from servicegym.systems.factory.plant import Plant
 
@@ -25,13 +26,15 @@ def draw_schedule(found: Schedule) -> Figure:
         [*areas[::-1], arrivals],
         [*map(plotting.label, names[::-1]), "arrivals"],
         loc="outside right center",
+        title="Station",
         frameon=False,
     )
     top.set_ylabel("Workers at their stations")
     bottom.set_ylabel("Units of work in the factory")
     label_hours(bottom, plant)
-    title = f"Policy {plant.policy}, service level {found.level:.10g}: ${found.cost:,.0f}"
-    top.set_title(plotting.label(title))
+    top.set_title(
+        plotting.label(f"People and work under the roster of ${found.cost:,.0f}"), loc="left"
+    )
     return figure
 
 
@@ -43,8 +46,14 @@ def hours(plant: Plant) -> Floats:
 def label_hours(axes: Any, plant: Plant) -> None:
     end = hours(plant)[-1]
     if step := next((step for step in (1, 4, 12, 24) if 2 <= end / step <= 14), None):
-        axes.set_xticks(np.arange(0, end + 1e-9, step))
-    axes.set(xlim=(0, end), xlabel="Hours from midnight")
+        ticks = np.arange(0, end + 1e-9, step)
+        clock = [f"{hour % 24:02.0f}:00" for hour in ticks]
+        days = [WEEKDAYS[int(hour // 24) % 7][:3].title() for hour in ticks]
+        both = [f"{time}\n{day}" for time, day in zip(clock, days, strict=True)]
+        axes.set_xticks(ticks, both if end > 24.01 else clock)
+    else:
+        axes.set_xlabel("Hours from midnight")
+    axes.set_xlim(0, end)
 
 
 def _bands(stations: list[str], sizes: Floats) -> tuple[list[str], Floats]:

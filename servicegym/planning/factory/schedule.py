@@ -5,13 +5,14 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any, Literal
 
 import numpy as np
 
 from servicegym.common.arrays import Floats
 from servicegym.common.errors import NotConvergedError
+from servicegym.common.sheets.source import Source, When
 from servicegym.exact.factory.diagnosis import Price, conflict, highest_level, prices
 from servicegym.exact.factory.model import Plan, RosterModel, cyclic_model, solve
 from servicegym.exact.lp import LpResult, solve_lp
@@ -143,6 +144,9 @@ def schedule(
     level: float | Literal["max"] = 0.99,
     integer: bool = False,
     time_limit: float = TIME_LIMIT,
+    sheet: str | int | None = None,
+    since: When = None,
+    until: When = None,
 ) -> Schedule:
     """The cheapest roster that reaches a service level, or a ValueError that says why none does.
 
@@ -158,6 +162,9 @@ def schedule(
         level: The share of work to be finished by the end of the day (lambda), or "max".
         integer: Whether workers are whole.
         time_limit: With `integer`, the best roster found in this many seconds is taken.
+        sheet: The sheet of `demand`, if it is a workbook.
+        since: The first date of `demand` to read.
+        until: The last.
 
     Returns:
         The roster, its cost, the flow of work and the price of each binding limit.
@@ -170,9 +177,12 @@ def schedule(
     asked = check_level(level)
     if not 0 < time_limit < math.inf:
         raise ValueError(f"time_limit={time_limit!r}: must be a positive number of seconds")
+    if demand is None and (sheet, since, until) != (None, None, None):
+        raise ValueError("--sheet, --from and --to go with a table of demand; give --demand")
     described = load_factory(factory)
+    table = None if demand is None else Source(Path(demand), sheet, since, until)
     plant = make_plant(
-        described, profile=profile, demand=demand, columns=columns, starts=starts, policy=policy
+        described, profile=profile, demand=table, columns=columns, starts=starts, policy=policy
     )
     if gaps := describe_gaps(plant):
         warnings.warn(gaps, stacklevel=2)

@@ -3,12 +3,15 @@
 import datetime
 import graphlib
 import itertools
+import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from servicegym.common.checks import whole_number
 from servicegym.common.errors import TooLargeError, unknown
 from servicegym.common.overrides import override
 from servicegym.common.parameters import (
@@ -23,11 +26,12 @@ from servicegym.common.parameters import (
 from servicegym.common.sheets.moments import MINUTES_A_DAY
 from servicegym.common.text import fold, quoted
 from servicegym.common.toml import read_toml
+from servicegym.common.verdict import FITTED_VERSION, KEYS, Verdict
 from servicegym.systems.clinic.hours import clock_of, duty_changes, from_opening, length_of
 
 SAMPLE = Path(__file__).parents[2] / "data" / "clinic.toml"
 
-MAX_CUSTOMERS = 2_000
+MAX_CUSTOMERS = 20_000
 MAX_STATIONS = 60  # a set of stations is one 64-bit word
 MAX_SERVERS = 2_000
 MAX_BREAKS = 10_000
@@ -158,6 +162,20 @@ class Station(Parameters):
         """The most that are on duty at once."""
         return max(itertools.accumulate(change for _, change in self.duty))
 
+    def with_servers(self, count: int) -> Self:
+        """With copies of the server who has the longest hours, or without those with the least."""
+
+        def hours(k: int) -> tuple[float, float]:
+            away = sum(end - start for start, end in self.breaks[k]) if self.breaks else 0
+            return (self.closes[k] if self.closes else math.inf) - self.opens[k], -self.opens[
+                k
+            ] - away
+
+        longest = sorted(range(len(self.opens)), key=hours, reverse=True)
+        kept = sorted(longest[:count]) + longest[:1] * (count - len(longest))
+        lists = {"opens": self.opens, "closes": self.closes, "breaks": self.breaks}
+        return self.replace(**{key: [own[k] for k in kept] for key, own in lists.items() if own})
+
 
 _BREAKS = (
     'breaks must be like ["12:00-12:30"] or [[300, 330]], for all the servers, or a list of such '
@@ -264,6 +282,15 @@ class Site(Parameters):
         """Whether any server goes home at a set time."""
         return any(station.closes for station in self.stations.values())
 
+    def with_servers(self, station: str, servers: Any) -> Self:
+        """With that many servers at a station, or with so many more or fewer: "+1" or -1."""
+        place = f"{station}.servers"
+        name = self.names[self.number_of(station, place)]
+        if re.fullmatch(r"[-+]\d{1,9}", str(servers)):
+            servers = len(self.stations[name].opens) + int(servers)
+        changed = self.stations[name].with_servers(whole_number(place, servers, 1, MAX_SERVERS))
+        return self.replace(stations=self.stations | {name: changed})
+
     def number_of(self, name: str, place: str) -> int:
         """Where the station comes in the file. `place` is the start of the message otherwise."""
         for number, known in enumerate(self.stations):
@@ -286,7 +313,8 @@ def load_clinic(
 ) -> Clinic:
     """The clinic in a TOML file or a dict, or else the sample, with some keys changed.
 
-    A dotted name, such as "arrivals.mean" or "stations.lab.opens", changes one key of a table.
+    A dotted name, such as "arrivals.mean" or "stations.lab.opens", changes one key of a table,
+    and "lab.servers" the number of servers there.
     `defaults` stand for top-level keys that the clinic leaves out.
     """
     return _load(Clinic, clinic, defaults or {}, changes)
@@ -304,17 +332,22 @@ def _load(
         values = read_toml(SAMPLE if clinic is None else clinic)
         loaded = kind.from_file(clinic or SAMPLE, values)
     elif isinstance(clinic, Mapping) and all(isinstance(key, str) for key in clinic):
-        values = {key: clinic[key] for key in clinic if (key, clinic[key]) != _VERSION}
+        dropped, versions = (KEYS, (1, FITTED_VERSION)) if Verdict.stored(clinic) else ((), (1,))
+        values = {key: value for key, value in clinic.items() if key not in dropped}
+        if values.get("version") in versions:
+            del values["version"]
         loaded = kind(**values)
     else:
         raise ValueError(f"clinic={clinic!r}: must be the path of a TOML file, or a dict like one")
     if not changes and defaults.keys() <= values.keys():
         return loaded
     # Changes go into the values as written, so that clock times hold if `opens_at` moves.
-    return kind(**override(_tables({**defaults, **values}), changes))
-
-
-_VERSION = ("version", 1)
+    keys = {key: value for key, value in changes.items() if not key.endswith(".servers")}
+    loaded = kind(**override(_tables({**defaults, **values}), keys))
+    for key in (key for key in changes if key not in keys):
+        station = key.removeprefix("stations.").removesuffix(".servers")
+        loaded = loaded.with_servers(station, changes[key])
+    return loaded
 
 
 def _tables(value: Any) -> Any:

@@ -12,7 +12,7 @@ from servicegym.common.jit import jit
 from servicegym.systems.clinic.events import TOLERANCE, cost_so_far
 from servicegym.systems.clinic.floor import Floor
 
-TOTALS = COST, CUSTOMERS, STAY, STAY_SQUARED, TARDY, LONGEST = range(6)
+TOTALS = COST, CUSTOMERS, STAY, STAY_SQUARED, TARDY, LONGEST, END = range(7)
 BY_STATION = VISITS, WAIT, RED_FACES, OVERLAPPED, BUSY, STAFFED, OVERTIME = range(7)
 
 
@@ -83,6 +83,7 @@ def keep(floor: Floor, record: DayRecord, n: int, visits: int) -> int:
         row = stations[opening.station]
         row[STAFFED] += opening.change * max(row[OVERTIME] - opening.minute, 0.0)
     for j in range(count):
+        totals[END] = max(totals[END], stations[j, OVERTIME])
         stations[j, OVERLAPPED] = floor.stations[j].overlapped
         stations[j, OVERTIME] = max(stations[j, OVERTIME] - floor.stations[j].closes, 0.0)
     return visits

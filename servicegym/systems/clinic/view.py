@@ -6,11 +6,11 @@ import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.jit import jit
-from servicegym.systems.clinic.description import MAX_CUSTOMERS, MAX_SERVERS, MAX_STATIONS
+from servicegym.systems.clinic.description import MAX_SERVERS, MAX_STATIONS
 from servicegym.systems.clinic.events import LONGEST_SEEN, holds, look_ahead, seen, weigh
 from servicegym.systems.clinic.floor import NONE, Floor
 
-_FLAG, _MINUTES, _HEADS = (0, 1), (0, LONGEST_SEEN), (0, MAX_CUSTOMERS)
+_FLAG, _MINUTES, _HEADS = (0, 1), (0, LONGEST_SEEN), (0, 2_000)
 
 DAY_COLUMNS = {
     "minute": _MINUTES,
@@ -66,6 +66,8 @@ class ObservationLayout(NamedTuple):
     def bounds(self) -> tuple[Floats, Floats]:
         row = [*CUSTOMER_COLUMNS.values(), *[_FLAG] * self.stations]
         pairs = [*DAY_COLUMNS.values(), *[*STATION_COLUMNS.values()] * self.stations]
+        heads = 0, max(_HEADS[1], self.places)
+        pairs, row = ([heads if x is _HEADS else x for x in each] for each in (pairs, row))
         low, high = np.array(pairs + row * self.places, dtype=np.float32).T
         return low.copy(), high.copy()
 

@@ -5,14 +5,13 @@ import itertools
 import re
 import warnings
 from collections.abc import Mapping
-from pathlib import Path, PurePath
 from typing import NamedTuple
 
 import numpy as np
 
 from servicegym.common.arrays import Floats
 from servicegym.common.parameters import LARGEST
-from servicegym.common.sheets import Column, Row, Sheet, Times, read_sheet
+from servicegym.common.sheets import Column, Row, Sheet, Source, TablePath, Times, read_sheet
 from servicegym.common.sheets.moments import MINUTES_A_DAY, WEEKDAYS
 from servicegym.common.text import fold, quoted
 from servicegym.systems.factory.clock import SLACK, Clock, is_time
@@ -35,7 +34,7 @@ class Demand(NamedTuple):
 
 
 def read_demand(
-    path: str | PurePath, factory: Factory, columns: Mapping[str, str] | None = None
+    path: TablePath, factory: Factory, columns: Mapping[str, str] | None = None
 ) -> Demand:
     """The demand in a CSV or .xlsx file, which has a column for each station where work arrives.
 
@@ -44,11 +43,16 @@ def read_demand(
     file's own header for any of those names.
     """
     folded, clock = {fold(name) for name in factory.stations}, factory.clock
-    wanted = [each for each in (*_CLOCKS, *[_DAY] * (clock.days > 1)) if each.name not in folded]
-    sheet = read_sheet(Path(path), (), [*factory.stations, *wanted], columns)
+    by_dates = isinstance(path, Source) and (path.since, path.until) != (None, None)
+    placing = (*_CLOCKS, _DAY) if clock.days > 1 or by_dates else _CLOCKS
+    wanted = [each for each in placing if each.name not in folded]
+    sheet = read_sheet(path, (), [*factory.stations, *wanted], columns)
     stations = _station_columns(sheet, factory)
     chosen = {fold(name) for name in columns or {}}
     present = [each.name for each in wanted if each.name in sheet.columns]
+    dropped: list[str] = []
+    if by_dates:
+        sheet = _within_dates(sheet, sorted(present, key=lambda name: name not in chosen), dropped)
     periods = _place_rows(sheet, clock, present, chosen)
     demand = np.zeros((factory.periods, len(factory.stations)))
     lines: dict[int, int] = {}
@@ -64,11 +68,20 @@ def read_demand(
             demand[period, j] = row.number(name, least=0)
             if demand[period, j] > LARGEST:
                 raise row.error(f"{name} {demand[period, j]:g} must be at most {LARGEST:g}")
-    notes = sheet.report()
+    notes = [*sheet.report(), *dropped]
     if absent := [period for period in range(clock.periods) if period not in lines]:
         notes.append(f"The table leaves out {clock.spans(absent)}, so there is no demand then.")
         _warn_of_long_rows(sheet, clock, sorted(periods))
     return Demand(demand, tuple(notes))
+
+
+def _within_dates(sheet: Sheet, present: list[str], notes: list[str]) -> Sheet:
+    """The rows between --from and --to, by their times and any column of days."""
+    day = _DAY.name if _DAY.name in present else None
+    if day:
+        sheet = sheet.with_texts(**{day: sheet.labels(day)})
+    name = next((name for name in present if name not in (day, "period")), day or "period")
+    return sheet.within_dates(sheet.times(name, day), notes)
 
 
 def _place_rows(sheet: Sheet, clock: Clock, present: list[str], chosen: set[str]) -> list[int]:
@@ -157,7 +170,8 @@ def _periods_by_time(sheet: Sheet, times: Times, clock: Clock) -> list[int]:
             raise sheet.error(
                 index,
                 f"{label} is {clock.cycle / 60:g} hours or more after the earliest row, which is "
-                "when the factory's periods repeat; keep one such cycle, or give it more periods",
+                "when the factory's periods repeat; choose one such cycle with --from and --to, or "
+                "give it more periods",
             )
         periods.append(period % clock.periods)
     return periods

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import PurePath
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.checks import whole_number
 from servicegym.common.errors import unknown
+from servicegym.common.sheets import TablePath
 from servicegym.common.text import fold
 from servicegym.systems.factory.demand import Demand, read_demand
 from servicegym.systems.factory.description import ROUNDING, Factory, problem_with_starts
@@ -83,7 +83,7 @@ def make_plant(
     factory: Factory,
     *,
     profile: str | None = None,
-    demand: str | PurePath | None = None,
+    demand: TablePath | None = None,
     columns: Mapping[str, str] | None = None,
     starts: Starts = None,
     policy: str = "r3b",
@@ -155,7 +155,7 @@ def _start_periods(factory: Factory, starts: Starts) -> Ints:
 def _arrivals(
     factory: Factory,
     profile: str | None,
-    demand: str | PurePath | None,
+    demand: TablePath | None,
     columns: Mapping[str, str] | None,
 ) -> Demand:
     notes: tuple[str, ...] = ()
