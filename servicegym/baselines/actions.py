@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Array, Bools, Floats, Ints
-from servicegym.envs.base import action_sizes, check_action
+from servicegym.envs.base import action_sizes, check_action, first_action
 
 Space = gym.Space[Any]
 
@@ -87,8 +87,9 @@ def sample(probabilities: Floats, generator: np.random.Generator) -> Array:
 def sample_in(space: Space, probabilities: Floats, generator: np.random.Generator) -> Array:
     """One action of the space for each row of probabilities."""
     if not space.shape:
-        return sample(probabilities, generator)
-    return np.stack([sample(each, generator) for each in by_dimension(probabilities, space)], -1)
+        return np.asarray(sample(probabilities, generator) + first_action(space))
+    parts = [sample(each, generator) for each in by_dimension(probabilities, space)]
+    return np.asarray(np.stack(parts, -1) + first_action(space))
 
 
 def random_actions(
@@ -105,7 +106,7 @@ def random_actions(
 
 
 def is_forbidden(action: Any, mask: Any, offsets: Ints | None) -> bool:
-    """`offsets` says where each dimension's mask starts, and is None for Discrete."""
+    """`offsets` takes each dimension's action to its place in the mask, or is None if that is 0."""
     try:
         if offsets is None:
             return not mask[action if type(action) is int else int(np.asarray(action).item())]

@@ -69,6 +69,10 @@ class BatchedPolicy(BatchPolicy):
         self._call = with_mask(function)
         self._space: Space | None = None
 
+    @property
+    def users_object(self) -> object:
+        return self.function
+
     def acting_in(self, space: Space) -> "BatchedPolicy":
         """A copy that reads the function's results as actions of this space."""
         if self._logits and action_sizes(space) is None:

@@ -79,6 +79,11 @@ class PolicyBase:
             cls.users_code = True
 
     @property
+    def users_object(self) -> object | None:
+        """What reaches all the user's code that asking it runs, if it runs any."""
+        return self if self.users_code else None
+
+    @property
     def compiled(self) -> object | None:
         """What its family's compiled loop follows in place of calling it, if anything."""
         return None

@@ -8,6 +8,7 @@ import numpy as np
 
 from servicegym.common.arrays import Array, Bools
 from servicegym.envs.fixed_parameters import refuse_parameter
+from servicegym.envs.reads import MOVED, announce
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,6 +74,7 @@ class ServiceEnv(gym.Env[Any, Any]):
 
     def _begin(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
         """Check the options of a `reset`, and seed the env."""
+        announce(self, MOVED)
         check_no_options(options)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
 
@@ -108,6 +110,7 @@ class ServiceEnv(gym.Env[Any, Any]):
 
     def action_masks(self) -> Bools | None:
         """The actions allowed now, as sb3-contrib's MaskablePPO asks for them."""
+        announce(self, "action_masks")
         all_allowed = type(self).masks_of is ServiceEnv.masks_of
         masks = self.masks_of(np.asarray(0 if all_allowed else self.observe())[None])
         return None if masks is None else masks[0]
@@ -137,11 +140,16 @@ def check_no_options(options: Mapping[str, Any] | None) -> None:
 
 def action_sizes(space: gym.Space[Any]) -> tuple[int, ...] | None:
     """The number of choices in each dimension of a space that can be masked, or else None."""
-    if isinstance(space, gym.spaces.Discrete) and space.start == 0:
+    if isinstance(space, gym.spaces.Discrete):
         return (int(space.n),)
     if isinstance(space, gym.spaces.MultiDiscrete) and space.nvec.ndim == 1:
-        return None if space.start.any() else tuple(space.nvec.tolist())
+        return tuple(space.nvec.tolist())
     return None
+
+
+def first_action(space: gym.Space[Any]) -> Any:
+    """The action that the first entry of a mask stands for, in each dimension."""
+    return getattr(space, "start", 0)
 
 
 def check_action(action: Any, count: int) -> int:

@@ -10,6 +10,7 @@ from servicegym.common.streams import new_streams
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, raise_reset_needed
 from servicegym.envs.fixed_parameters import FixedParameters
+from servicegym.envs.reads import announce
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.exact.factory.episode import make_task
 from servicegym.systems.factory import dynamics
@@ -135,6 +136,7 @@ class ServiceFactoryEnv(FixedParameters, ServiceEnv):
         )
 
     def observe(self) -> Array:
+        announce(self, "observe")
         if self.state is None:
             raise_reset_needed()
         return self.state.astype(np.float32)

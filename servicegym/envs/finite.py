@@ -10,6 +10,7 @@ from servicegym.common.arrays import Array, Bools, Ints
 from servicegym.common.entry_points import resolve
 from servicegym.envs.base import ServiceEnv, action_sizes, check_action, raise_reset_needed
 from servicegym.envs.fixed_parameters import FixedParameters
+from servicegym.envs.reads import MOVED, announce
 from servicegym.envs.sampler import sampler_of
 from servicegym.systems.actions import Actions
 from servicegym.systems.dynamics import Dynamics
@@ -121,6 +122,7 @@ class FiniteEnv(FixedParameters, ServiceEnv):
     @property
     def state(self) -> Ints:
         """The state's variables."""
+        announce(self, "state")
         if self._at.index != _NO_INDEX:
             return self.tables.states[self._at.index].copy()
         return raise_reset_needed() if self._at.state is None else self._at.state.copy()
@@ -128,6 +130,7 @@ class FiniteEnv(FixedParameters, ServiceEnv):
     @property
     def index(self) -> int:
         """The state's number in the tables."""
+        announce(self, "index")
         return (
             self._at.index
             if self._at.index != _NO_INDEX
@@ -136,6 +139,7 @@ class FiniteEnv(FixedParameters, ServiceEnv):
 
     def place(self, state: Ints) -> None:
         """Put the env in this state."""
+        announce(self, MOVED)
         if self.tabular:
             self.place_at(int(self.tables.find(state[None])[0]))
         else:
@@ -143,6 +147,7 @@ class FiniteEnv(FixedParameters, ServiceEnv):
 
     def place_at(self, index: int) -> None:
         """Put the env in the state with this number."""
+        announce(self, MOVED)
         if not self._lookups:
             self._lookups = self._look_up()
         self._at.index = index
@@ -223,6 +228,7 @@ class FiniteEnv(FixedParameters, ServiceEnv):
         return np.array(states[0])
 
     def action_masks(self) -> Bools:
+        announce(self, "action_masks")
         if self._at.index != _NO_INDEX:
             return self.tables.masks[self._at.index].copy()
         return self._dynamics.masks(self.state[None])[0]

@@ -9,6 +9,7 @@ from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.jit import jit
 from servicegym.common.streams import uniform
 from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.reads import announce
 from servicegym.envs.sampler import sampler_of, shape_of, step_all
 from servicegym.envs.vector import ServiceVectorEnv, Step
 
@@ -80,6 +81,7 @@ class FiniteVectorEnv(ServiceVectorEnv):
         return observations, rewards, flags[0], flags[1], info
 
     def action_masks(self) -> Bools | None:
+        announce(self, "action_masks")
         if self._constants and self._running:
             return self.single.tables.masks[self._states]
         return super().action_masks()

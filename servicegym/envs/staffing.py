@@ -12,6 +12,7 @@ from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
 from servicegym.envs.base import ServiceEnv, check_action, raise_reset_needed
 from servicegym.envs.fixed_parameters import FixedParameters
+from servicegym.envs.reads import announce
 from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.exact.pool.steady import check_size, least_stable
 from servicegym.exact.staffing import steady_reports
@@ -97,6 +98,7 @@ class StaffingLoopEnv(FixedParameters, ServiceEnv):
         return self.observe(), reward, not reports[0, PERIODS_LEFT], False, self._info()
 
     def observe(self) -> Array:
+        announce(self, "observe")
         if not self._running:
             raise_reset_needed()
         return self._loops.reports[0].copy()

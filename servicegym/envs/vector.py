@@ -17,6 +17,7 @@ from servicegym.common.errors import TooLargeError, unknown
 from servicegym.common.streams import new_streams
 from servicegym.envs.base import ServiceEnv, check_no_options, raise_reset_needed
 from servicegym.envs.fixed_parameters import FixedParameters
+from servicegym.envs.reads import MOVED, announce
 
 MAX_ENVS = 2**20
 MAX_BYTES = 4 * 2**30
@@ -128,6 +129,7 @@ class ServiceVectorEnv(FixedParameters, VectorEnv[Any, Any, Any]):
         return self._begin_episodes(which)
 
     def _begin_episodes(self, which: Bools) -> tuple[Array, dict[str, Any]]:
+        announce(self, MOVED)
         self._steps[which] = 0
         self._finished[which] = False
         self._restart(which)
@@ -173,6 +175,7 @@ class ServiceVectorEnv(FixedParameters, VectorEnv[Any, Any, Any]):
 
     def action_masks(self) -> Bools | None:
         """The actions allowed now in each copy."""
+        announce(self, "action_masks")
         if not self._running:
             raise_reset_needed()
         return self.single.masks_of(self._observe())
@@ -226,8 +229,12 @@ class ServiceVectorEnv(FixedParameters, VectorEnv[Any, Any, Any]):
                     f"each must be integers from 0 to {(space.nvec - 1).tolist()}"
                 )
             return np.ascontiguousarray(values, dtype=np.int64)
-        if values.dtype.kind not in "iuf" or not (np.abs(values) <= 1).all():
-            raise ValueError("actions are outside the action space: each must be from -1 to 1")
+        assert isinstance(space, gym.spaces.Box)
+        low, high = space.low, space.high
+        if values.dtype.kind not in "iuf" or not ((values >= low) & (values <= high)).all():
+            uneven = np.ptp(low) or np.ptp(high)
+            span = f"in {space}" if uneven else f"from {low.min():g} to {high.max():g}"
+            raise ValueError(f"actions are outside the action space: each must be {span}")
         return np.ascontiguousarray(values, dtype=np.float64)
 
 

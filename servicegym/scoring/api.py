@@ -1,6 +1,7 @@
 """solve, evaluate, compare and baseline."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 from servicegym.baselines.catalogue import (
@@ -17,6 +18,8 @@ from servicegym.scoring.evaluators.choice import evaluator_for
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
 from servicegym.scoring.evaluators.finite import FiniteEvaluator
 from servicegym.scoring.notes import warn
+from servicegym.scoring.play.hiding import hiding_wrappers
+from servicegym.scoring.play.known_wrappers import named
 from servicegym.scoring.play.wrapped_env import NoBaselinesError, wrapped_env_of
 from servicegym.scoring.results import Comparison, Score, Solution
 from servicegym.scoring.scorer import Scorer
@@ -76,8 +79,9 @@ def evaluate(
 ) -> Score:
     """A policy's value, its gap from the optimum, and the field's metrics.
 
-    The value is what a plain loop over this env and this policy would earn. A warning, which the
-    score keeps in its `notes`, says why if it has to be simulated or has no gap.
+    An exact value assumes that the policy is a function of its observation and mask, and that the
+    wrappers leave the task as it is. If their state changes as they play, the value is simulated.
+    A warning, which the score keeps in its `notes`, says why if it is simulated or has no gap.
 
     Args:
         env: An env from `gym.make`, its name, or an SB3 VecEnv around it.
@@ -88,6 +92,7 @@ def evaluate(
         discount: As for `solve`.
         horizon: As for `solve`.
         method: "exact" or "simulation". By default it is exact wherever that is possible.
+            "exact" is your word that any changing state of the policy or the wrappers is harmless.
         stochastic: Whether a model or agent samples its actions. By default it is greedy.
         episodes: How many episodes, or independent runs of a continuing task, to simulate.
         steps: The length of each run of a continuing task.
@@ -159,10 +164,13 @@ def compare(
         warn(f"the baselines are left out, as {reason}")
         names = []
     baselines = {f"{name} (baseline)" if name in own else name: name for name in names}
-    scores, parameters = {}, {}
+    scores, parameters, marked = {}, {}, []
+    hiding = " or ".join(map(named, hiding_wrappers(wrapped)))
+    sees_more = f"it sees the env's own observation, some of which {hiding} may hide"
     best = scorer.evaluator.solve() if scorer.evaluator.solvable else None
     if best is not None:
         scores["optimum" if best.kind == "exact" else "bound"] = scorer.score_solution(best)
+        marked += ["optimum"] if hiding and best.kind == "exact" else []
     for name, policy in (baselines | own).items():
         try:
             prepared = scorer.prepare(policy, stochastic)
@@ -170,9 +178,12 @@ def compare(
             if name in own:
                 raise
             continue  # a baseline that cannot be tuned without tables
+        if hiding and prepared.raw and name != "random":
+            prepared = replace(prepared, notes=(*prepared.notes, sees_more))
+            marked.append(name)
         scores[name] = scorer.score(prepared)
         parameters[name] = dict(getattr(prepared.policy, "parameters", {})) if prepared.raw else {}
-    return Comparison(scores, best, parameters)
+    return Comparison(scores, best, parameters, tuple(marked))
 
 
 def baseline(env: Any, name: str, **parameters: Any) -> Baseline:

@@ -112,6 +112,8 @@ class Comparison(Mapping[str, Score]):
         scores: The scores by name.
         solution: What the gaps are measured from, if that is known.
         parameters: What each heuristic was tuned to.
+        sees_more: The rows that see what a wrapper may hide from your policies. They print with
+            a star.
 
     Examples:
         >>> sg.compare("DiscretionaryRelease").parameters["single_threshold"]
@@ -121,6 +123,7 @@ class Comparison(Mapping[str, Score]):
     scores: dict[str, Score]
     solution: Solution | None
     parameters: dict[str, dict[str, Any]]
+    sees_more: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Score:
         return self.scores[name]
@@ -146,10 +149,13 @@ class Comparison(Mapping[str, Score]):
             value, gap = value_and_gap(score)
             tuned = ", ".join(f"{k}={v}" for k, v in self.parameters.get(name, {}).items())
             gaps = gap, from_best(score)
-            lines.append((printable(name), value, *gaps, score.method, printable(tuned)))
+            label = printable(name) + (" *" if name in self.sees_more else "")
+            lines.append((label, value, *gaps, score.method, printable(tuned)))
         sides = "<>>><<"
         if not any(line[3] for line in lines[1:]):
             lines, sides = [line[:3] + line[4:] for line in lines], "<>><<"
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         layout = "  ".join(f"{{:{side}{n}}}" for side, n in zip(sides, widths, strict=True))
-        return "\n".join(layout.format(*line).rstrip() for line in lines)
+        table = "\n".join(layout.format(*line).rstrip() for line in lines)
+        footnote = "\n* sees the env's own observation, some of which a wrapper may hide from yours"
+        return table + footnote if self.sees_more else table

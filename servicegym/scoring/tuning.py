@@ -4,6 +4,7 @@ import functools
 import inspect
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from math import prod
 from types import FunctionType
 from typing import Any
@@ -22,6 +23,7 @@ from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.plain import as_service_env
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.api import evaluate
+from servicegym.scoring.play.guard import AssumptionError, Guard
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
 from servicegym.systems.actions import VALUES_ADVICE, values_of
 
@@ -139,7 +141,7 @@ class _Builder(TunableBuilder):
 
 class _PolicyValues:
     """Values of policies. Once `evaluate` has found one to be a function of the state, the others
-    are spared its checks, which take most of the time in a small system."""
+    are spared its cross-check, which takes most of the time in a small system."""
 
     def __init__(self, env: ServiceEnv, criterion: Criterion) -> None:
         self._env, self._criterion, self._scored_exactly = env, criterion, False
@@ -148,7 +150,8 @@ class _PolicyValues:
         env, criterion = self._env, self._criterion
         plain = isinstance(policy, FunctionType) and not has_memory(policy)
         if self._scored_exactly and plain and is_finite(env):
-            return exact_value(env.tables, _actions_of(env, policy), criterion)
+            with suppress(AssumptionError):
+                return exact_value(env.tables, _actions_of(env, policy), criterion)
         discount = None if criterion.discount == 1 else criterion.discount
         score = evaluate(env, policy, discount=discount, horizon=criterion.horizon, seed=_SEED)
         self._scored_exactly = score.method == "exact"
@@ -160,10 +163,14 @@ def _actions_of(env: FiniteEnv, policy: Any) -> Ints:
     observations = env.observations_of(tables.states)
     masks, actions = env.masks_of(observations), np.zeros(len(observations), dtype=int)
     shown = observations.tolist() if env.indexed else observations
-    with wrapped_env_of(env).borrowed():
+    wrapped = wrapped_env_of(env)
+    guard = Guard({"the policy": policy}, wrapped.exempt)
+    with wrapped.borrowed():
         for state in np.flatnonzero(~tables.terminal).tolist():
             env.place_at(state)
             actions[state] = env.action_number(ask(shown[state], masks[state]))
+            guard.tick()
+        guard.check()
     return actions
 
 

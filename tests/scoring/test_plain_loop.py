@@ -211,9 +211,10 @@ def test_a_wrapper_that_acts_late_or_in_rare_states_is_never_exact():
             observation, reward, *rest = self.env.step(action)
             return observation, reward - float(observation[0] // 28), *rest
 
-    for env in (late, FullHouse(gym.make(ID))):
-        with pytest.raises(ValueError, match=type(env).__name__):
-            sg.solve(env)
+    with pytest.raises(ValueError, match="FullHouse"):
+        sg.solve(FullHouse(gym.make(ID)))
+    with pytest.warns(UserWarning, match=r"FeeAfter has state that changes as it plays \(count\)"):
+        assert sg.solve(late) == sg.solve(ID)
 
 
 class Repeating(gym.Wrapper):
@@ -291,7 +292,7 @@ def test_a_schedule_that_begins_after_any_trial_is_noticed(wrapper):
     env = wrapper(small(500))
     score = sg.evaluate(env, six_periods, **FEW)
     assert score.method == "simulation" and wrapper.__name__ in score.notes[0]
-    assert (score.gap is None) == (wrapper is not Fading)
+    assert score.gap is not None  # since no step of these episodes differed
     assert not {"steps", "episodes"} & vars(env).keys()
 
 
@@ -374,7 +375,8 @@ def test_a_subclass_is_scored_by_its_own_step():
     score = sg.evaluate("loops/Taxed", six_periods, episodes=2, steps=100)
     assert score.gap == pytest.approx(1 - score.value / 30)
     counting = Counting()
-    assert sg.evaluate(counting, six_periods) == sg.evaluate(ID, six_periods)
+    with pytest.warns(UserWarning, match=r"Counting has state .* \(steps\)"):
+        assert sg.evaluate(counting, six_periods) == sg.evaluate(ID, six_periods)
     assert counting.steps == 0
 
 

@@ -41,18 +41,17 @@ def scaled(tmp_path_factory):
     return model, saved(model, tmp_path_factory.mktemp("scaled"))
 
 
-def test_a_model_without_its_vec_normalize_is_refused_however_it_is_loaded(scaled):
+def test_a_model_without_its_vec_normalize_is_refused_or_warned_of(scaled):
     model, file = scaled
-    for env, lost in [
-        (make(), sb3.PPO.load(file)),
-        (make(), sb3.PPO.load(file, env=make())),
-        (masked(), sb3.PPO.load(file)),
-    ]:
-        for policy in (lost, lost.policy):
-            with pytest.raises(ValueError, match="behind VecNormalize"):
-                sg.evaluate(env, policy)
+    for env in (make(), masked()):
+        with pytest.raises(ValueError, match="behind VecNormalize"):
+            sg.evaluate(env, sb3.PPO.load(file))
+    for unknown in (sb3.PPO.load(file, env=make()), sb3.PPO.load(file).policy, model.policy):
+        with pytest.warns(UserWarning, match="no telling whether .* behind a VecNormalize"):
+            sg.evaluate(make(), unknown)
     expected = sg.evaluate(model.get_env(), model, stochastic=True)
-    assert sg.evaluate(masked(), model.policy, stochastic=True) == expected
+    assert sg.evaluate(masked(), model, stochastic=True) == expected
+    assert sg.evaluate(model.get_env(), model.policy, stochastic=True) == expected
     inside_the_space = sb3.PPO.load(file)
     inside_the_space._last_obs = np.array([[0.4, 1.3]], np.float32)
     with pytest.raises(ValueError, match="behind VecNormalize"):
@@ -63,7 +62,11 @@ def test_a_vec_normalize_that_is_not_the_trainings(scaled):
     _, file = scaled
     for settings in ({}, {"training": False}, {"norm_obs": False}):
         other = VecNormalize(DummyVecEnv([make]), **settings)
-        for env, model in [(other, sb3.PPO.load(file)), (make(), sb3.PPO.load(file, env=other))]:
+        loads = [(other, sb3.PPO.load(file)), (make(), sb3.PPO.load(file, env=other))]
+        if not other.norm_obs:
+            with pytest.warns(UserWarning, match="no telling"):
+                sg.evaluate(*loads.pop())
+        for env, model in loads:
             with pytest.raises(ValueError, match="statistics it no longer has"):
                 sg.evaluate(env, model)
     with pytest.warns(UserWarning, match="no VecNormalize had scaled"):
@@ -74,8 +77,8 @@ def test_a_scaling_of_rewards_alone_is_no_reason_to_refuse(tmp_path):
     model = trained(VecNormalize(DummyVecEnv([make]), norm_obs=False))
     file, expected = saved(model, tmp_path), sg.evaluate(make(), model, stochastic=True)
     assert sg.evaluate(make(), sb3.PPO.load(file), stochastic=True) == expected
-    with pytest.raises(ValueError, match="norm_obs=False, load the model without env="):
-        sg.evaluate(make(), sb3.PPO.load(file, env=make()))
+    with pytest.warns(UserWarning, match="no telling"):
+        assert sg.evaluate(make(), sb3.PPO.load(file, env=make()), stochastic=True) == expected
 
 
 @pytest.mark.filterwarnings("error")

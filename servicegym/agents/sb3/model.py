@@ -53,7 +53,11 @@ def policy_kwargs(network: NeuralSpec) -> dict[str, Any]:
 def described(space: gym.Space[Any], *, bounds: bool = False) -> Space:
     if isinstance(space, gym.spaces.Discrete) and space.start == 0:
         return Space(n=int(space.n))
-    if isinstance(space, gym.spaces.MultiDiscrete) and (sizes := action_sizes(space)):
+    if (
+        isinstance(space, gym.spaces.MultiDiscrete)
+        and not space.start.any()
+        and (sizes := action_sizes(space))
+    ):
         return Space(nvec=sizes, shape=space.shape)
     if (
         not isinstance(space, gym.spaces.Box)

@@ -10,6 +10,7 @@ from servicegym.common.jit import jit
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, check_action, raise_reset_needed
 from servicegym.envs.fixed_parameters import FixedParameters
+from servicegym.envs.reads import announce
 from servicegym.systems.clinic import events, view
 from servicegym.systems.clinic.days import ClinicDemand
 from servicegym.systems.clinic.description import Clinic, load_clinic
@@ -96,6 +97,7 @@ class ClinicEnv(FixedParameters, ServiceEnv):
         return observation, reward, ended, False, {"action_mask": mask}
 
     def observe(self) -> Floats:
+        announce(self, "observe")
         return self._look()[0]
 
     def split(self, observations: Array) -> tuple[Array, Array, Array]:

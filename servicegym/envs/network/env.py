@@ -12,6 +12,7 @@ from servicegym.common.streams import new_streams
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, raise_reset_needed
 from servicegym.envs.finite import FiniteEnv
+from servicegym.envs.reads import MOVED, announce
 from servicegym.systems.network import events
 from servicegym.systems.network.layout import Layout, Records, State, layout_of, new_state
 from servicegym.systems.network.simulation import Tally
@@ -135,10 +136,12 @@ class NetworkEnv(FiniteEnv):
     @property
     def state(self) -> Ints:
         """The jobs of each class."""
+        announce(self, "state")
         return self._live.queues["jobs"].copy() if self._running else raise_reset_needed()
 
     def place(self, state: Ints) -> None:
         """Put these jobs in each class."""
+        announce(self, MOVED)
         events.fill(self._live, np.ascontiguousarray(state, dtype=np.int64))
         self._running = True
 
@@ -162,6 +165,7 @@ class NetworkEnv(FiniteEnv):
         return events.masks_of(self.layout, self.states_of(np.asarray(observations)))
 
     def action_masks(self) -> Bools:
+        announce(self, "action_masks")
         return events.masks_of(self.layout, self.state[None])[0]
 
     def describe(self) -> str:

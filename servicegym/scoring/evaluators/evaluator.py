@@ -10,6 +10,7 @@ from servicegym.common.arrays import Floats
 from servicegym.common.checks import whole_number
 from servicegym.common.errors import unknown
 from servicegym.exact.mdp.policy_value import Criterion
+from servicegym.scoring.evaluators.caveats import note_scale
 from servicegym.scoring.evaluators.long_run import standard_error
 from servicegym.scoring.notes import collecting, note, warn
 from servicegym.scoring.play.policies import PreparedPolicy
@@ -119,14 +120,16 @@ class Evaluator(ABC):
         elif changer or lacking:
             warn(f"there is no gap, as {changer or lacking}")
         else:
+            simulation.wrapped.warn_of_own_state()
             simulation.solution = self._solve()
         return simulation.solution
 
     def _exact_score(
-        self, simulation: Simulation, value: float, metrics: dict[str, float]
+        self, simulation: Simulation, value: float, metrics: dict[str, float], gross: float = 0.0
     ) -> Score:
         gap = None
         if best := self._best_for(simulation):
+            note_scale(value, best.value, max(gross, abs(value)))
             gap = (
                 0.0
                 if best.lower <= value <= best.upper
@@ -140,6 +143,7 @@ class Evaluator(ABC):
         """From each episode's value."""
         gap, gap_stderr, simulation.values = None, 0.0, values
         if best := self._best_for(simulation):
+            note_scale(float(values.mean()), best.value, float(np.abs(values).mean()))
             shortfalls = self._best_by_episode(best) - values
             gap = _relative_to_best(float(shortfalls.mean()), best)
             gap_stderr = _relative_to_best(standard_error(shortfalls), best)

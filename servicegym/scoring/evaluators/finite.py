@@ -18,6 +18,7 @@ from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.sampler import play_tables
 from servicegym.exact.mdp.optimum import METHODS, optimum, state_values
 from servicegym.exact.mdp.policy_value import TimeVaryingPolicy, time_unit, value_of, visits
+from servicegym.scoring.evaluators.caveats import warn_of_far_trap
 from servicegym.scoring.evaluators.evaluator import (
     EvaluationOptions,
     Evaluator,
@@ -99,7 +100,11 @@ class FiniteEvaluator(Evaluator):
         states, actions = np.nonzero(counts)
         totals = _totals(self.env.dynamics, tables.states[states], actions, counts[states, actions])
         metrics = self._metrics(totals, 1.0 if self.env.episodic else float(counts.sum()))
-        score = self._exact_score(simulation, value_of(tables, counts, criterion), metrics)
+        sizes = np.abs(tables.mdp.rewards[tables.rows[states, actions]])
+        gross = float(counts[states, actions] @ sizes) / time_unit(tables, criterion)
+        score = self._exact_score(simulation, value_of(tables, counts, criterion), metrics, gross)
+        if simulation.solution and not callable(table) and self._average:
+            warn_of_far_trap(tables, table, score.value, simulation.solution.value)
         if prepared.chosen is not None:
             counts = counts.sum(axis=1, keepdims=True) * prepared.chosen
         forbidden = counts.sum(where=~tables.masks & ~tables.terminal[:, None])
@@ -133,9 +138,12 @@ class FiniteEvaluator(Evaluator):
     def _tabulate(
         self, prepared: PreparedPolicy, wrapped: WrappedEnv
     ) -> Floats | TimeVaryingPolicy:
-        if cause := wrapped.task_changer or wrapped.possible_task_changer:
-            raise NotTabularError(cause)
-        if not self.env.tabular and self.options.method != "exact":  # or else `tables` says why
+        vouched = self.options.method == "exact"
+        if wrapped.task_changer:
+            raise NotTabularError(wrapped.task_changer)
+        if not vouched and (doubt := wrapped.possible_task_changer):
+            raise NotTabularError(f'{doubt}; if that is harmless, give method="exact"')
+        if not self.env.tabular and not vouched:  # or else `tables` says why
             raise NotTabularError(f"{self.env.name} has too many states for tables")
         tables, policy = self.env.tables, prepared.policy
         if (
@@ -144,7 +152,7 @@ class FiniteEvaluator(Evaluator):
             and np.array_equal(policy.env.tables.states, tables.states)
         ):
             return policy.table
-        return tabulate_policy(self.wrapped, prepared)
+        return tabulate_policy(self.wrapped, prepared, vouched)
 
     def _simulate(
         self, prepared: PreparedPolicy, simulation: Simulation, table: Floats | None

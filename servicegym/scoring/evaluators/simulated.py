@@ -9,6 +9,7 @@ import numpy as np
 
 from servicegym.baselines.batched import BatchedPolicy
 from servicegym.baselines.policy import (
+    BatchPolicy,
     RecurrentPolicy,
     has_memory,
     is_stochastic,
@@ -29,8 +30,11 @@ from servicegym.scoring.evaluators.long_run import (
     steps_that_count,
 )
 from servicegym.scoring.notes import warn
+from servicegym.scoring.play.fast_path import WatchedPolicy, fast_path
+from servicegym.scoring.play.guard import AssumptionError, Guard, taken_as_harmless
 from servicegym.scoring.play.policies import PreparedPolicy
 from servicegym.scoring.play.rollouts import Simulation, episode_seeds
+from servicegym.scoring.play.snapshot import deep_snapshot
 from servicegym.scoring.play.wrapped_env import WrappedEnv
 from servicegym.scoring.reference import ReferenceValue, RunResults, compiled_runs
 from servicegym.scoring.results import Score, Solution
@@ -83,7 +87,7 @@ class SimulationEvaluator(Evaluator):
         average = LongRunAverage(wrapped.env.step_length)
         deterministic = self._reference and self._reference.deterministic and not self._average
         if deterministic and method != "simulation":
-            if self._is_deterministic(prepared, simulation):
+            if not (reason := self._why_not_deterministic(prepared, simulation)):
                 # Further episodes show whether the wrappers are deterministic too.
                 count = _AGREEING_EPISODES if wrapped.shaping_wrappers or wrapped.parent else 2
                 seeds = episode_seeds(self.options.seed, count)
@@ -94,7 +98,7 @@ class SimulationEvaluator(Evaluator):
                     score = self._exact_score(simulation, float(runs.values[0]), metrics)
                     return replace(score, replaced=runs.replaced)
             if method is None:
-                warn(f"the score is simulated, as {self._may_differ}")
+                warn(f"the score is simulated, as {reason or self._may_differ}")
         if method == "exact":
             raise ValueError(f"cannot score exactly: {self._may_differ}")
         runs = self._run(prepared, simulation, self._seeds, average)
@@ -111,29 +115,43 @@ class SimulationEvaluator(Evaluator):
             "randomness or the policy's memory"
         )
 
-    def _is_deterministic(self, prepared: PreparedPolicy, simulation: Simulation) -> bool:
-        """Whether the policy does the same whenever an episode goes the same way."""
-        policy = prepared.policy
-        if is_stochastic(policy):
-            return False
-        if not prepared.users_code:
-            return not isinstance(policy, RecurrentPolicy)
-        if has_memory(policy):
-            return False
+    def _why_not_deterministic(
+        self, prepared: PreparedPolicy, simulation: Simulation
+    ) -> str | None:
+        """Why play may not go the same way in every episode, though the env has no randomness."""
+        policy, wrapped = prepared.policy, simulation.wrapped
+        remembers = (
+            has_memory(policy) if prepared.users_code else isinstance(policy, RecurrentPolicy)
+        )
+        if is_stochastic(policy) or remembers:
+            return self._may_differ
+        if not (roots := prepared.roots | wrapped.unknown_wrappers):
+            return None
+        changes = list(filter(None, [wrapped.possible_task_changer]))
+        guard = Guard(roots, wrapped.exempt, changes.append)
         repeatable, call = True, policy if isinstance(policy, BatchedPolicy) else with_mask(policy)
 
         def asked_again(observation: Any, mask: Any) -> Any:
             nonlocal repeatable
             action = call(copy.deepcopy(observation), copy.copy(mask))
-            for _ in range(_REPEATS * repeatable):
+            for _ in range(_REPEATS if repeatable and prepared.users_code else 0):
                 again = call(copy.deepcopy(observation), copy.copy(mask))
                 repeatable = repeatable and np.array_equal(again, action)
             return action
 
-        with simulation.wrapped.borrowed():
-            once = replace(prepared, policy=asked_again)
-            list(simulation.episodes(once, self._seeds[:1], self._steps))
-        return repeatable and not is_stochastic(policy)  # a batched one may have just shown it
+        asked = asked_again if prepared.users_code else policy
+        with wrapped.borrowed():
+            undo = deep_snapshot(roots, wrapped.exempt)
+            trial = replace(simulation, after_step=guard.tick)
+            list(trial.episodes(replace(prepared, policy=asked), self._seeds[:1], self._steps))
+            guard.check()
+            undo()
+        if changes and self.options.method != "exact":
+            return f'{changes[0]}; if that is harmless, give method="exact"'
+        if changes:
+            warn(taken_as_harmless(changes[0]))
+        # A batched policy may only now have shown that it is stochastic.
+        return None if repeatable and not is_stochastic(policy) else self._may_differ
 
     @cached_property
     def _optimum(self) -> Solution | None:
@@ -155,9 +173,14 @@ class SimulationEvaluator(Evaluator):
     ) -> RunResults:
         reference, criterion, wrapped = self._reference, self.options.criterion, simulation.wrapped
         env = wrapped.env
-        unchanged = not (wrapped.shaping_wrappers or wrapped.task_changer or wrapped.counts_time)
+        unchanged = not (
+            wrapped.shaping_wrappers
+            or wrapped.parent
+            or wrapped.counts_time
+            or wrapped.task_changer
+        )
         compilable = criterion.undiscounted_without_horizon and unchanged
-        if reference and compilable and (runs := compiled_runs(reference, prepared.policy, seeds)):
+        if compilable and (runs := self._compiled_runs(prepared, simulation, seeds)):
             return runs
         values, records, replaced, steps = [], [], 0, 0
         simulation.begin = reference.begin if reference else None
@@ -178,6 +201,21 @@ class SimulationEvaluator(Evaluator):
                     records.append(copy.deepcopy(reference.record(episode.env.unwrapped)))
         records = records if len(records) == len(values) else []
         return RunResults(np.array(values), records, replaced / max(steps, 1))
+
+    def _compiled_runs(
+        self, prepared: PreparedPolicy, simulation: Simulation, seeds: Sequence[int]
+    ) -> RunResults | None:
+        """Those of the env's family, unless the policy has none or the guard objects."""
+        reference, policy, wrapped = self._reference, prepared.policy, simulation.wrapped
+        if reference is None or not isinstance(policy, BatchPolicy):
+            return compiled_runs(reference, policy, seeds) if reference else None
+        try:
+            with fast_path(wrapped, prepared) as watch:
+                watched = WatchedPolicy(policy, watch) if watch else policy
+                return compiled_runs(reference, watched, seeds)
+        except AssumptionError as reason:
+            simulation.in_turn = str(reason)
+            return None
 
     def _metrics(self, records: list[Any]) -> dict[str, float]:
         """Metrics describe whole episodes, so there are none if any was cut short."""

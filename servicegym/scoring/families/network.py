@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple, get_args
 
 import numpy as np
-from gymnasium.error import ResetNeeded
 
 from servicegym.baselines.catalogue import RandomPolicy
 from servicegym.baselines.policy import BatchPolicy, Policy, compiled_form
@@ -15,7 +14,6 @@ from servicegym.envs.network import NetworkEnv
 from servicegym.exact.network import best_floor
 from servicegym.scoring.evaluators.long_run import WARM_UP, standard_error
 from servicegym.scoring.play.rollouts import policy_generator
-from servicegym.scoring.play.stale_reads import StaleReadWatch
 from servicegym.scoring.reference import ReferenceValue, RunResults
 from servicegym.systems.network.rules import Classic, Rule, classic_rule, random_rule
 from servicegym.systems.network.simulation import Runs, Tally, steps_to_settle
@@ -104,10 +102,7 @@ class NetworkReference(ReferenceValue):
             tallies = [runs.follow(rule, mark) for mark in marks]
         else:
             caller = _PolicyCaller(self.env, policy, runs, seeds)
-            try:
-                tallies = [runs.ask(caller, mark) for mark in marks]
-            except _ReadsTheEnvError:
-                return None
+            tallies = [runs.ask(caller, mark) for mark in marks]
             replaced = caller.forbidden / caller.sampled
         records = _records(tallies)
         growth = self._growth(records)
@@ -154,10 +149,6 @@ class NetworkReference(ReferenceValue):
         return Growth(*jobs[..., ~self._network.capped].sum(axis=2).T)
 
 
-class _ReadsTheEnvError(Exception):
-    """The policy looks beyond its arguments, so the env itself must be stepped."""
-
-
 class _PolicyCaller:
     """Asks a batch policy for `Runs.ask`, and counts its forbidden actions in the sample."""
 
@@ -166,20 +157,12 @@ class _PolicyCaller:
     ) -> None:
         self._runs = runs
         self._env, self._policy, self._generator = env, policy, policy_generator(seeds)
-        self._watch = StaleReadWatch(env, in_step=False)
         self._offsets = np.cumsum([0, *env.network.choices[:-1]])
         self.sampled = self.forbidden = 0
 
     def __call__(self, observations: Floats) -> Ints:
         masks = self._env.masks_of(observations)
-        try:
-            given = self._watch.call(self._policy.act, observations, masks, self._generator)
-        except ValueError as error:
-            if isinstance(error.__cause__, ResetNeeded):
-                raise _ReadsTheEnvError from None
-            raise
-        if self._watch.read_the_played_env:
-            raise _ReadsTheEnvError
+        given = self._policy.act(observations, masks, self._generator)
         actions: Ints = self._env.checked_action(given, len(observations))
         if (sampled := self._runs.sampled).any():
             allowed = np.take_along_axis(masks[sampled], actions[sampled] + self._offsets, axis=1)

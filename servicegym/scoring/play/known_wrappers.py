@@ -59,9 +59,30 @@ def is_time_limit(wrapper: object) -> bool:
     return _name_of(wrapper) in _TIME_LIMITS
 
 
+def is_known(wrapper: object) -> bool:
+    groups = ACTION_TRANSFORMS, STATEFUL_OBSERVATIONS, TIME_OBSERVATIONS, REWARD_SCALERS
+    return is_one_of(wrapper, OUTPUT_ONLY, INFO_ONLY, _TIME_LIMITS, *groups)
+
+
+def keeps_observations(wrapper: object) -> bool:
+    """Whether it is known to pass on all that an observation says."""
+    lossless = _of("gymnasium", "FlattenObservation", "RescaleObservation", "ReshapeObservation")
+    delays = _name_of(wrapper) == ("gymnasium", "DelayObservation")
+    return is_one_of(wrapper, lossless) or (is_known(wrapper) and not delays)
+
+
+def only_watches(kind: type) -> bool:
+    """Whether this class of wrapper only counts or records."""
+    return _name_of(kind) in OUTPUT_ONLY | INFO_ONLY | _TIME_LIMITS
+
+
 def _name_of(wrapper: object) -> tuple[str, str]:
-    kind = type(wrapper)
-    return kind.__module__.partition(".")[0], kind.__name__
+    kind = wrapper if isinstance(wrapper, type) else type(wrapper)
+    return str(kind.__module__).partition(".")[0], kind.__name__
+
+
+def named(wrapper: object) -> str:
+    return f"the wrapper {type(wrapper).__name__}"
 
 
 def is_patched(wrapper: object) -> bool:

@@ -26,7 +26,7 @@ from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.notes import warn
 from servicegym.scoring.play.stack import Stack, flat_mask
-from servicegym.scoring.play.stale_reads import StaleReadWatch
+from servicegym.scoring.play.watch import PolicyWatch
 from servicegym.scoring.play.wrapped_env import WrappedEnv
 
 
@@ -52,6 +52,12 @@ class PreparedPolicy:
         """Whether asking it runs a function of the user's, which may do anything."""
         return runs_users_code(self.policy)
 
+    @property
+    def roots(self) -> dict[str, object]:
+        """What a `Guard` must watch of it."""
+        own = self.policy.users_object if isinstance(self.policy, PolicyBase) else self.policy
+        return {} if own is None else {"the policy": own}
+
     def mask(self, stack: Stack, info: dict[str, Any]) -> Bools | None:
         """The mask that it is given. A model asks `action_masks()`, whatever `info` says."""
         if self.raw:
@@ -62,7 +68,7 @@ class PreparedPolicy:
     def asker(self, stack: Stack) -> Callable[[Any, dict[str, Any]], Any]:
         """A function from an observation of this stack and its info to the policy's action."""
         policy: Any = with_mask(self.policy) if takes_mask(self.policy) else self.policy
-        call = partial(StaleReadWatch(stack.env).call, policy) if self.users_code else policy
+        call = partial(PolicyWatch(stack.env).call, policy) if self.users_code else policy
         if takes_mask(self.policy):
             return lambda observation, info: call(observation, self.mask(stack, info))
         return lambda observation, info: call(observation)

@@ -1,44 +1,51 @@
 """Finding out what a wrapper or a subclass does to the task, by playing with it and without it.
 
-Both plays have the same seed and actions. Where there are tables, every action is also tried in
-every state, and the trial is repeated with its counts wound forward. No trial can rule out all code
-that acts late or rarely, so a `step` that takes decisions leaves a doubt, and each of its steps is
-then checked as the policy is simulated.
+Both plays have the same seed and actions. They go through resets, the time limit's last step and,
+where there are tables, every action in every state. That shows all that code without state can do,
+and the guard says whether it has any.
 """
 
 import copy
-import dis
-import inspect
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+import itertools
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from types import CodeType
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from servicegym.baselines.actions import actions_of, random_actions
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import is_finite
-from servicegym.scoring.play.counters import winding_forward
-from servicegym.scoring.play.known_wrappers import Wrapper
+from servicegym.envs.finite import FiniteEnv, is_finite
+from servicegym.scoring.play.guard import (
+    WARM_UP_CALLS,
+    Guard,
+    State,
+    global_generators,
+    state_clause,
+)
+from servicegym.scoring.play.known_wrappers import Wrapper, is_time_limit, named
 from servicegym.scoring.play.stack import Stack, Tap, frozen
 
-Linker = Callable[[], AbstractContextManager[Stack]]
-"""Links the user's objects afresh, and restores them afterwards."""
+Linker = Callable[[bool], AbstractContextManager[Stack]]
+"""Links the user's objects afresh, with their time limit if told True, and then restores them."""
 
 MAX_PAIRS = 1_000_000
 """The most pairs of a state and an action that are tried."""
 
+_MAX_SAMPLE = 20_000  # of the moves in any other round
 _STEPS, _STEPS_TO_AN_END, _RESETS = 200, 5_000, 20
-_DECIDING_OPERATIONS = ("JUMP_IF", "FOR_ITER", "COMPARE_OP", "CONTAINS_OP")
-_DECIDING_NAMES = {"max", "min", "maximum", "minimum", "clip", "where", "random", "np_random"}
-_LIBRARIES = ("gymnasium", "numpy", "servicegym", "torch")
+_LONG_PLAY = 30_000  # steps of a subclass that has state of its own
 _PARTS = ("the rewards", "when episodes end", "the dynamics")
 
-Move = tuple[int | None, Any]  # the state to start from, if not the present one, and the action
+
+class Move(NamedTuple):
+    action: Any
+    state: int | None = None  # to start from, if not the present one
+    outcome: tuple[int, float] | None = None  # the next state and the reward, if not left to chance
+    last: bool = False  # whether it is the time limit's last step
 
 
 @dataclass(frozen=True)
@@ -48,66 +55,88 @@ class Effect:
     Attributes:
         changes: What it was seen to change, other than by recoding actions.
         recodes: Whether it translates actions, so that a baseline's must go around it.
-        sure: Whether nothing can have been missed.
+        doubt: Why it may change something that was not seen, as a clause.
     """
 
     changes: str | None = None
     recodes: bool = False
-    sure: bool = True
+    doubt: str | None = None
 
 
-def probe_wrapper(link: Linker, layer: Wrapper) -> Effect:
-    """`link` gives the stack whose outermost wrapper is `layer`."""
-    other_space = layer.action_space != layer.env.action_space
+_Compare = Callable[[Sequence[Move] | None], tuple[Effect, list[Move]]]
 
-    def play(link: Linker, moves: Sequence[Move] | None) -> tuple[list[Move], list[Move], Any]:
-        with link() as stack:
+
+def probe_wrapper(link: Linker, layer: Wrapper, exempt: Collection[int]) -> Effect:
+    """`link` gives the stack whose outermost wrapper is `layer`. `exempt` is as for a `Guard`."""
+    other_space, doubts = layer.action_space != layer.env.action_space, list[str]()
+
+    def play(moves: Sequence[Move] | None) -> tuple[list[Move], list[Move], Any]:
+        with link(_reach_the_limit(moves)) as stack:
             layer.env, passed = Tap(layer.env), []
             layer.env.traffic.before_step = lambda action: passed.append(copy.copy(action))
-            given, trace = _trace(stack, layer.reset, layer.step, moves)
-        return given, list(zip((s for s, _ in given), passed, strict=False)), [*trace, len(passed)]
+            guard = Guard({} if doubts else {named(layer): layer}, exempt, doubts.append)
+            given, trace = _trace(stack, layer.reset, layer.step, moves, guard=guard)
+            guard.check()
+        arrived = [move._replace(action=each) for move, each in zip(given, passed, strict=False)]
+        return given, arrived, [*trace, len(passed)]
 
-    def compare(link: Linker, moves: Sequence[Move] | None) -> Effect:
-        given, passed, trace = play(link, moves)
+    def compare(moves: Sequence[Move] | None) -> tuple[Effect, list[Move]]:
+        given, passed, trace = play(moves)
         if trace.pop() != len(given):
-            return Effect("the dynamics", other_space)
-        with link() as stack:
+            return Effect("the dynamics", other_space), given
+        with link(_reach_the_limit(moves)) as stack:
             changes = _difference(trace, _trace(stack, layer.env.reset, layer.env.step, passed)[1])
         if not other_space and _actions(given) == _actions(passed):
-            return Effect(changes)
-        if other_space or _actions(play(link, given[::-1])[1]) == _actions(passed[::-1]):
-            return Effect(changes, recodes=True)
-        return Effect(changes or "the actions")
+            return Effect(changes), given
+        if other_space or _actions(play(given[::-1])[1]) == _actions(passed[::-1]):
+            return Effect(changes, recodes=True), given
+        return Effect(changes or "the actions"), given
 
     try:
-        return _thoroughly(link, compare, layer)
+        effect = _every_round(link, compare, layer)
     except Exception as error:
         recodes = other_space or isinstance(layer, gym.ActionWrapper)
         return Effect(f"something (a trial of it raised {error!r})", recodes)
+    return Effect(doubt=doubts[0]) if doubts and not (effect.changes or effect.recodes) else effect
 
 
 def probe_subclass(link: Linker, env: ServiceEnv, parent: type[gym.Env[Any, Any]]) -> Effect:
-    """Compare an env's own `step` and `reset` with those of the class that was solved."""
-    inner = env.unwrapped
+    """Compare an env's own `step` and `reset` with those of the class that was solved.
 
-    def compare(link: Linker, moves: Sequence[Move] | None) -> Effect:
-        with link() as stack:
-            given, trace = _trace(stack, inner.reset, inner.step, moves, direct=True)
-        with link() as stack:
-            methods = partial(parent.reset, inner), partial(parent.step, inner)
-            return Effect(_difference(trace, _trace(stack, *methods, given, direct=True)[1]))
+    Every env has state. The subclass has some of its own if the two plays leave it differently.
+    """
+    inner, doubts = env.unwrapped, list[str]()
+    roots = {type(inner).__name__: inner}
+
+    def play(reset: Any, step: Any, moves: Sequence[Move] | None) -> tuple[list[Move], Any, State]:
+        with link(False) as stack:
+            return *_trace(stack, reset, step, moves, direct=True), State(roots)
+
+    def compare(moves: Sequence[Move] | None) -> tuple[Effect, list[Move]]:
+        generators = global_generators()
+        given, trace, state = play(inner.reset, inner.step, moves)
+        if generators != global_generators():
+            doubts.append(f"{type(inner).__name__} draws from a global generator")
+        _, expected, bare = play(partial(parent.reset, inner), partial(parent.step, inner), given)
+        if found := bare.difference(state):
+            doubts.append(state_clause(*found))
+        return Effect(_difference(trace, expected)), given
 
     try:
-        return _thoroughly(link, compare, inner)
+        effect = _every_round(link, compare, None)
+        if doubts and not effect.changes:
+            steps = _LONG_PLAY if is_finite(env) else _STEPS_TO_AN_END
+            effect = compare(list(itertools.islice(itertools.cycle(compare(None)[1]), steps)))[0]
     except Exception as error:
         return Effect(f"something (a trial of it raised {error!r})")
+    return Effect(doubt=doubts[0]) if doubts and not effect.changes else effect
 
 
 def heeds_the_time_limit(link: Linker, limits: Sequence[Any]) -> bool:
     """Whether the stack shows or pays otherwise when these TimeLimits are about to run out."""
 
     def play(late: bool, moves: Sequence[Move] | None) -> tuple[list[Move], list[Any]]:
-        with link() as stack:
+        with link(True) as stack:
 
             def reset(**arguments: Any) -> Any:
                 result = stack.outer.reset(**arguments)
@@ -129,35 +158,71 @@ def heeds_the_time_limit(link: Linker, limits: Sequence[Any]) -> bool:
         return True
 
 
-def _thoroughly(
-    link: Linker, compare: Callable[[Linker, Sequence[Move] | None], Effect], owner: object
-) -> Effect:
-    effect = compare(link, None)
-    if effect == Effect():
-        with suppress(Exception):  # a count may be an index, which cannot be wound forward
-            effect = compare(partial(_much_later, link), None)
+def _every_round(link: Linker, compare: _Compare, layer: Wrapper | None) -> Effect:
+    """The effect in the first round of moves that shows one. `layer` is None for a subclass."""
+    effect, moves = compare(None)
     if effect != Effect():
         return effect
-    with link() as stack:
-        env = stack.env
-    sure = not _decides(owner)
+    with link(False) as stack:
+        env, limited = stack.env, any(map(is_time_limit, stack.layers[1:]))
+    rounds, doubt = [], None
     if is_finite(env) and env.tabular:
-        tables = env.tables
-        states, numbers = np.nonzero(~tables.terminal[:, None] & np.ones_like(tables.masks))
-        if len(states) > MAX_PAIRS:
-            some = np.random.default_rng(0).integers(len(states), size=MAX_PAIRS // 50)
-            states, numbers, sure = states[some], numbers[some], False
-        actions = actions_of(numbers, env.action_space)
-        effect = compare(link, list(zip(states.tolist(), actions, strict=True)))
-    return Effect(sure=sure) if effect == Effect() else effect
+        pairs = np.argwhere(~env.tables.terminal[:, None] & np.ones_like(env.tables.masks))
+        if len(pairs) > MAX_PAIRS:
+            owner = named(layer) if layer else type(env.unwrapped).__name__
+            doubt = f"{owner} has a step of its own, and there are too many states to try it in all"
+            pairs = _sample(pairs)
+        rounds.append(_moves_from(env, pairs))
+        if layer:
+            rounds.append(_arrivals(env))
+        moves = _moves_from(env, _sample(pairs))
+    if limited and not is_time_limit(layer):
+        rounds.append([move._replace(last=True) for move in moves])
+    for moves in filter(None, rounds):
+        warm_up = itertools.islice(itertools.cycle(moves), WARM_UP_CALLS)
+        if (effect := compare([*warm_up, *moves])[0]) != Effect():
+            return effect
+    return Effect(doubt=doubt)
 
 
-@contextmanager
-def _much_later(link: Linker) -> Iterator[Stack]:
-    with link() as stack:
-        with winding_forward(stack):
-            _trace(stack, stack.outer.reset, stack.outer.step, None, direct=True)
-        yield stack
+def _sample(rows: Any) -> Any:
+    if len(rows) <= _MAX_SAMPLE:
+        return rows
+    return np.random.default_rng(0).choice(rows, _MAX_SAMPLE, replace=False)
+
+
+def _moves_from(env: FiniteEnv, pairs: Any) -> list[Move]:
+    return list(map(Move, actions_of(pairs[:, 1], env.action_space), pairs[:, 0].tolist()))
+
+
+def _arrivals(env: FiniteEnv) -> list[Move]:
+    """Transitions, however unlikely: one into each state, and all or a sample of the others."""
+    tables = env.tables
+    first_entry, targets, _, paid = tables.outcomes
+    into_each = np.unique(targets, return_index=True)[1][:MAX_PAIRS]
+    others = np.random.default_rng(0).choice(len(targets), min(len(targets), _MAX_SAMPLE), False)
+    entries = np.union1d(into_each, others)
+    rows = np.searchsorted(first_entry, entries, side="right") - 1
+    pairs = np.argwhere(tables.masks)[rows]
+    rewards = tables.mdp.rewards[rows] if paid is None else paid[entries]
+    outcomes = zip(targets[entries].tolist(), rewards.tolist(), strict=True)
+    return [
+        move._replace(outcome=outcome)
+        for move, outcome in zip(_moves_from(env, pairs), outcomes, strict=True)
+        if not tables.terminal[move.state]
+    ]
+
+
+def _reach_the_limit(moves: Sequence[Move] | None) -> bool:
+    return bool(moves and moves[0].last)
+
+
+def random_moves(stack: Stack) -> Iterator[Move]:
+    """Allowed ones, without end."""
+    generator, space = np.random.default_rng(0), stack.outer.action_space
+    while True:
+        mask = stack.mask()
+        yield Move(random_actions(space, 1, None if mask is None else mask[None], generator)[0])
 
 
 def _trace(
@@ -166,36 +231,37 @@ def _trace(
     step: Callable[[Any], Any],
     moves: Sequence[Move] | None,
     direct: bool = False,
+    guard: Guard | None = None,
 ) -> tuple[list[Move], list[Any]]:
     """Play these moves, or random ones. Return them, and an entry of `_PARTS` for each result.
 
     The observations compared are the innermost env's, or if `direct` those that `step` returns.
     """
-    env, made, trace = stack.env, [], []
+    env, made, trace, endings = stack.env, list[Move](), [], 0
 
     def note(shown: Any, reward: Any = 0.0, ended: Any = None) -> None:
         trace.append((float(reward), ended, frozen(shown if direct else stack.traffic.observation)))
+        if guard:
+            guard.tick()
 
-    def random_moves() -> Iterator[Move]:
-        generator, space = np.random.default_rng(0), stack.outer.action_space
-        for count in range(_STEPS_TO_AN_END):
-            if count >= _STEPS and (endings or not env.episodic):
-                return
-            mask = stack.mask()
-            yield None, random_actions(space, 1, None if mask is None else mask[None], generator)[0]
-
-    endings = 0
-    for seed in [*range(_RESETS), None, 0]:
-        note(reset(seed=seed)[0])
-    for state, action in random_moves() if moves is None else moves:
-        if state is not None:
-            env.place_at(state)
-        made.append((state, action))
-        shown, reward, terminated, truncated, _ = step(copy.copy(action))
+    note(reset(seed=0)[0])
+    for move in itertools.islice(random_moves(stack), _STEPS_TO_AN_END) if moves is None else moves:
+        if move.state is not None:
+            env.place_at(move.state)
+        if move.last:
+            stack.go_to_the_last_step()
+        made.append(move)
+        with stack.arriving(*move.outcome) if move.outcome else nullcontext():
+            shown, reward, terminated, truncated, _ = step(copy.copy(move.action))
         note(shown, reward, (bool(terminated), bool(truncated)))
         if terminated or truncated:
             endings += 1
             note(reset()[0])
+        if len(made) == WARM_UP_CALLS:
+            for seed in [*range(_RESETS), None, 0]:
+                note(reset(seed=seed)[0])
+        if moves is None and len(made) >= _STEPS and (endings or not env.episodic):
+            break
     return made, trace
 
 
@@ -207,30 +273,4 @@ def _difference(first: list[Any], second: list[Any]) -> str | None:
 
 
 def _actions(moves: Sequence[Move]) -> list[Any]:
-    return [frozen(action) for _, action in moves]
-
-
-def _decides(owner: object) -> bool:
-    """Whether `owner.step`, or a function of the user's that it names, branches or compares."""
-    waiting = [vars(owner).get("step"), *(vars(kind).get("step") for kind in type(owner).__mro__)]
-    own = type(owner).step if isinstance(owner, gym.Wrapper) else None  # even if a library's
-    waiting += [getattr(owner, "action", None)] * isinstance(owner, gym.ActionWrapper)
-    seen: set[CodeType] = set()
-    while waiting:
-        function = waiting.pop()
-        function = getattr(function, "__func__", function)
-        if not inspect.isfunction(function) or function.__code__ in seen:
-            continue
-        library = (function.__module__ or "").partition(".")[0] in _LIBRARIES
-        if library and function is not own and function.__name__ != "action":
-            continue
-        seen.add(code := function.__code__)
-        operations = " ".join(each.opname for each in dis.get_instructions(code))
-        if _DECIDING_NAMES & set(code.co_names) or any(
-            each in operations for each in _DECIDING_OPERATIONS
-        ):
-            return True
-        waiting += inspect.getclosurevars(function).nonlocals.values()
-        for name in set(code.co_names) - {"observation"}:
-            waiting += [inspect.getattr_static(owner, name, None), function.__globals__.get(name)]
-    return False
+    return [frozen(move.action) for move in moves]

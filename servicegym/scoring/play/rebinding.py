@@ -1,9 +1,10 @@
 """Making the functions in copied wrappers refer to the copies, which `deepcopy` does not."""
 
 import inspect
-from collections.abc import Iterator
-from types import CellType, CodeType, FunctionType, MethodType
+from types import CellType, FunctionType, MethodType
 from typing import Any
+
+from servicegym.scoring.play.reachable import global_names
 
 _LIBRARIES = ("numpy", "scipy", "servicegym", "torch")
 
@@ -42,7 +43,7 @@ def _rebound(value: Any, memo: Memo, entered: set[int]) -> Any:
     new_cells = changed({i: c.cell_contents for i, c in enumerate(cells) if c != CellType()})
     new_defaults = changed(dict(enumerate(defaults)))
     library = (value.__module__ or "").startswith("gymnasium.")
-    named = () if library else _names(value.__code__)
+    named = () if library else global_names(value.__code__)
     new_globals = changed({name: scope[name] for name in named if name in scope})
     if not (new_cells or new_defaults or new_globals):
         return value
@@ -55,10 +56,3 @@ def _rebound(value: Any, memo: Memo, entered: set[int]) -> Any:
     )
     function.__kwdefaults__ = value.__kwdefaults__
     return function
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)

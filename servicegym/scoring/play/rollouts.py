@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.baselines.actions import is_forbidden, random_actions
+from servicegym.baselines.actions import is_forbidden
 from servicegym.baselines.batched import stacked
 from servicegym.baselines.policy import Actor, BatchPolicy, RecurrentPolicy, has_memory
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.common.progress import Activity, working
-from servicegym.envs.base import ServiceEnv, action_sizes
+from servicegym.envs.base import ServiceEnv, action_sizes, first_action
 from servicegym.envs.finite import is_finite
 from servicegym.scoring.notes import note, warn
 from servicegym.scoring.play import known_wrappers as known
+from servicegym.scoring.play.fast_path import fast_path, reason_against_copies
+from servicegym.scoring.play.guard import AssumptionError
 from servicegym.scoring.play.policies import PreparedPolicy
 from servicegym.scoring.play.stack import Stack, Traffic, flat_mask, frozen
-from servicegym.scoring.play.stale_reads import StaleReadWatch
+from servicegym.scoring.play.watch import PolicyWatch
 from servicegym.scoring.play.wrapped_env import WrappedEnv
 from servicegym.scoring.results import Solution
 
 _EPISODES_PER_BATCH = 100  # episodes that a batch policy plays in step
-_TRIAL_STEPS = 100
 _REPORT_EVERY = 500  # steps
-_LONG_RUN = 10_000
 
 _Begin = Callable[[Stack, int], "_Rollout"]  # starts an episode with this seed
 
@@ -63,8 +63,10 @@ class Simulation:
         cut: Whether a continuing task is reset at its time limit.
         log: Whether episodes keep their steps.
         begin: Called on the unwrapped env after the reset that starts each episode.
+        after_step: Called after each step of any episode.
         task_changer: A wrapper that was first seen here to change the task, as a clause.
         solution: What the gap was measured from.
+        in_turn: Why a batch policy has to play one episode at a time, as a clause.
         values: Each episode's value, if the score is their mean.
     """
 
@@ -72,8 +74,10 @@ class Simulation:
     cut: bool = False
     log: bool = False
     begin: Callable[[Any], None] | None = None
+    after_step: Callable[[], None] | None = None
     task_changer: str | None = None
     solution: Solution | None = None
+    in_turn: str | None = None
     values: Floats | None = None
 
     def episodes(
@@ -93,12 +97,13 @@ class Simulation:
             )
         begin = partial(_Rollout, self, prepared.raw, steps, timed)
         batched = isinstance(prepared.policy, BatchPolicy | RecurrentPolicy)
-        on_copies = batched and self._copies_match_originals(steps)
+        if batched and not self.in_turn:
+            self.in_turn = reason_against_copies(self.wrapped, prepared, self.cut, steps)
 
         def played() -> Iterator[Episode]:
             with working("simulating", len(seeds), "episodes") as task:
                 for episode in (
-                    self._in_batches(prepared, seeds, begin, on_copies, task)
+                    self._in_batches(prepared, seeds, begin, task)
                     if batched
                     else self._in_turn(prepared, seeds, begin, task)
                 ):
@@ -126,80 +131,54 @@ class Simulation:
         prepared: PreparedPolicy,
         seeds: Sequence[int],
         begin: _Begin,
-        on_copies: bool,
         task: Activity,
     ) -> Iterator[Episode]:
-        wrapped, env = self.wrapped, self.wrapped.env
+        wrapped, first = self.wrapped, 0
         real = wrapped.link(self.cut)
-        if on_copies and prepared.users_code:
-            env.reset(seed=0)  # so that a policy that reads it is noticed, and does not fail
-        from_observations = (prepared.raw and is_finite(env)) or (
-            (prepared.raw or not wrapped.shaping_wrappers) and env.masks_follow_observations
-        )
-        first, size = 0, _EPISODES_PER_BATCH if on_copies else 1
-        while together := seeds[first : first + size]:
-            stacks = [wrapped.copy_of(real) for _ in together] if size > 1 else [real]
-            rollouts = list(map(begin, stacks, together))
-            act = _actor(prepared.policy, together)
-            watch = StaleReadWatch(env, in_step=size == 1) if prepared.users_code else None
-            while rows := [i for i, rollout in enumerate(rollouts) if not rollout.over]:
-                running = [rollouts[i] for i in rows]
-                observations = stacked([rollout.observation for rollout in running])
-                if from_observations:
-                    masks = env.masks_of(observations)
-                else:
-                    each = [prepared.mask(rollout.stack, rollout.info) for rollout in running]
-                    masks = None if each[0] is None else np.array(each)
-                starts = np.array([rollout.starting for rollout in running])
-                asked = observations, masks, np.array(rows), starts
-                actions = watch.call(act, *asked) if watch else act(*asked)
-                if watch and watch.read_the_played_env:
-                    warn(
-                        "episodes are played one at a time, which is slow, since the policy reads "
-                        "the env; a batched policy should use its arguments alone"
-                    )
-                    size = 1
-                    break
-                for rollout, action in zip(running, actions, strict=True):
-                    rollout.step(action)
-                _report(task, running[0])
+        while not self.in_turn and (together := seeds[first : first + _EPISODES_PER_BATCH]):
+            try:
+                with fast_path(wrapped, prepared) as watch:
+                    rollouts = [begin(wrapped.copy_of(real), seed) for seed in together]
+                    self._play_together(prepared, rollouts, together, watch, task)
+            except AssumptionError as reason:
+                self.in_turn = str(reason)
             else:
                 first += len(together)
                 yield from (rollout.episode for rollout in rollouts)
+        if self.in_turn:
+            warn(f"episodes are played one at a time, which is slow, since {self.in_turn}")
+        watch = PolicyWatch(wrapped.env) if prepared.roots else None
+        for seed in seeds[first:]:
+            rollout = begin(real, seed)
+            self._play_together(prepared, [rollout], [seed], watch, task)
+            yield rollout.episode
 
-    def _copies_match_originals(self, steps: int) -> bool:
-        """Whether fresh copies of the stack play episodes as the user's own does, in turn."""
-        wrapped = self.wrapped
-        if not wrapped.shaping_wrappers:
-            return True
-        # A running average of observations settles alike in each long run.
-        settles = (
-            steps >= _LONG_RUN
-            and not wrapped.env.episodic
-            and all(
-                known.is_one_of(
-                    layer,
-                    known.STATEFUL_OBSERVATIONS,
-                    known.ACTION_TRANSFORMS,
-                    known.REWARD_SCALERS,
-                )
-                for layer in wrapped.shaping_wrappers
-            )
+    def _play_together(
+        self,
+        prepared: PreparedPolicy,
+        rollouts: list["_Rollout"],
+        seeds: Sequence[int],
+        watch: PolicyWatch | None,
+        task: Activity,
+    ) -> None:
+        env, act = self.wrapped.env, _actor(prepared.policy, seeds)
+        from_observations = (prepared.raw and is_finite(env)) or (
+            (prepared.raw or not self.wrapped.shaping_wrappers) and env.masks_follow_observations
         )
-        seeds = [0] if settles else [0, 1]
-        try:
-            with wrapped.linked(self.cut) as real:
-                copied = [_trial(wrapped.copy_of(real), seed) for seed in seeds]
-                if copied == [_trial(real, seed) for seed in seeds]:
-                    return True
-            cause = "act otherwise"
-        except Exception as error:
-            cause = f"failed ({error})"
-        warn(
-            "episodes are played one at a time, which is slow, since copies of the wrappers "
-            f"({', '.join(type(layer).__name__ for layer in wrapped.shaping_wrappers)}) {cause}"
-        )
-        return False
+        while rows := [i for i, rollout in enumerate(rollouts) if not rollout.over]:
+            running = [rollouts[i] for i in rows]
+            observations = stacked([rollout.observation for rollout in running])
+            if from_observations:
+                masks = env.masks_of(observations)
+            else:
+                each = [prepared.mask(rollout.stack, rollout.info) for rollout in running]
+                masks = None if each[0] is None else np.array(each)
+            starts = np.array([rollout.starting for rollout in running])
+            asked = observations, masks, np.array(rows), starts
+            actions = watch.call(act, *asked) if watch else act(*asked)
+            for rollout, action in zip(running, actions, strict=True):
+                rollout.step(action)
+            _report(task, running[0])
 
 
 def _report(task: Activity, rollout: "_Rollout") -> None:
@@ -221,14 +200,18 @@ class _Rollout:
             self._traffic.observe = partial(wrapped.parent.observe, env)  # type: ignore[attr-defined]
         sizes = action_sizes(env.action_space)
         self._offsets: Ints | None = None
-        if sizes and env.action_space.shape:
-            self._offsets = np.cumsum([0, *sizes[:-1]])
+        if sizes and (env.action_space.shape or first_action(env.action_space)):
+            self._offsets = np.cumsum([0, *sizes[:-1]]) - first_action(env.action_space)
         advisory = is_finite(env) and env.unwrapped is not env  # as Taxi's masks are
         self._replaces = sizes is not None and not advisory
-        self._checked = bool(wrapped.probed) and not wrapped.task_changer
+        self._checked = (
+            bool(wrapped.probed or wrapped.inherits_reference) and not wrapped.task_changer
+        )
+        self._bare_class = (wrapped.inherits_reference and wrapped.parent) or type(env.unwrapped)
         self._actions_transformed = any(
             known.is_one_of(layer, known.ACTION_TRANSFORMS) for layer in wrapped.wrappers
         )
+        _ = self._twin  # which is copied before the wrappers can touch the env
         self._reset(seed=seed)
         self.over, self.starting = False, True
         if simulation.begin:
@@ -257,11 +240,26 @@ class _Rollout:
         self.starting = bool(ended) and not self.over  # a continuing task was cut
         if self.starting:
             self._reset()
+        if self._simulation.after_step:
+            self._simulation.after_step()
 
     def _reset(self, **seed: Any) -> None:
         self._traffic.before_step = None  # steps that a wrapper takes here earn nothing
         self._shown, self.info = self.stack.outer.reset(**seed)
         self._traffic.before_step = self._log
+        if self._twin is not None:
+            self._compare(self._bare_class.reset(self._twin, **seed)[0])
+
+    @property
+    def _twin(self) -> Any:
+        """The bare env that plays along, for as long as nothing has differed from it."""
+        checking = self._checked and not self._simulation.task_changer
+        return self.stack.bare_twin if checking else None
+
+    def _compare(self, bare_observation: Any) -> None:
+        shown_alike = self._simulation.wrapped.parent is None  # a subclass may show what it likes
+        if shown_alike and frozen(bare_observation) != frozen(self._traffic.observation):
+            self._record_change("the dynamics")
 
     def _log(self, action: Any) -> None:
         episode, traffic = self.episode, self._traffic
@@ -292,10 +290,18 @@ class _Rollout:
             self._record_change("when episodes end")
         elif not self._actions_transformed and frozen(action) != frozen(self._traffic.action):
             self._record_change("the actions")
+        elif self._twin is not None:
+            observation, *bare, _ = self._bare_class.step(self._twin, self._traffic.action)
+            self._compare(observation)
+            if bare != [reward, terminated, truncated]:
+                self._record_change("the rewards" if bare[0] != reward else "when episodes end")
 
     def _record_change(self, changes: str) -> None:
-        names = " or ".join(type(layer).__name__ for layer in self._simulation.wrapped.probed)
-        self._simulation.task_changer = f"the wrapper {names} changes {changes}"
+        simulation, wrapped = self._simulation, self._simulation.wrapped
+        owners = [*map(known.named, wrapped.probed)]
+        owners += [type(wrapped.env.unwrapped).__name__] if wrapped.parent else []
+        found = f"{' or '.join(owners) or 'a wrapper'} changes {changes}"
+        simulation.task_changer = simulation.task_changer or found
 
 
 def _actor(policy: BatchPolicy | RecurrentPolicy, seeds: Sequence[int]) -> Actor:
@@ -307,19 +313,3 @@ def _actor(policy: BatchPolicy | RecurrentPolicy, seeds: Sequence[int]) -> Actor
         return policy.act(observations, masks, generator)
 
     return act
-
-
-def _trial(stack: Stack, seed: int) -> list[Any]:
-    """All that a policy and a score would see in some random steps."""
-    generator, trace = np.random.default_rng(seed), []
-    shown, info = stack.outer.reset(seed=seed)
-    for _ in range(_TRIAL_STEPS):
-        mask = stack.mask(info)
-        trace.append((frozen(shown), frozen(mask)))
-        masks = None if mask is None else mask[None]
-        action = random_actions(stack.outer.action_space, 1, masks, generator)[0]
-        shown, reward, terminated, truncated, info = stack.outer.step(action)
-        trace.append((frozen(reward), terminated or truncated))
-        if terminated or truncated:
-            break
-    return trace

@@ -6,16 +6,18 @@ import sys
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
-from types import SimpleNamespace
+from types import CellType, FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
 
-_ATOMS = {int, float, bool, str, bytes, type(None)}
+from servicegym.baselines.batched import is_tensor
+from servicegym.scoring.play.reachable import ATOMS, Globals, walk
+
 _FOREIGN = {*sys.stdlib_module_names, "torch", "numba", "matplotlib"} - {"__main__"}
 _LOCKS = (type(threading.Lock()), type(threading.RLock()), threading.Condition, threading.Thread)
 
@@ -54,15 +56,50 @@ def snapshot(roots: Iterable[object]) -> Callable[[], None]:
     own = set(map(id, waiting))
     while waiting:
         thing = waiting.pop()
-        if type(thing) not in _ATOMS and id(thing) not in seen:
+        if type(thing) not in ATOMS and id(thing) not in seen:
             seen[id(thing)] = thing
             waiting.extend(_save(thing, undo, always=id(thing) in own))
+    return partial(_run, undo)
 
-    def restore() -> None:
-        for step in undo:
-            step()
 
-    return restore
+def deep_snapshot(roots: Mapping[str, object], exempt: Collection[int]) -> Callable[[], None]:
+    """As `snapshot`, for all that the guard sees. It undoes a trial, which no plain loop has."""
+    undo: list[Callable[[], Any]] = []
+    for place, parts in walk(roots, exempt):
+        thing = place.thing
+        if isinstance(thing, Globals):
+            named = {name: value for name, value in parts if name in thing.scope}
+            undo.append(partial(_rebind, thing.scope, named, thing.scope.__setitem__))
+        elif isinstance(thing, type):
+            named = {name: value for name, value in parts if name}
+            undo.append(partial(_rebind, vars(thing), named, partial(setattr, thing)))
+        elif isinstance(thing, CellType):
+            undo += [partial(setattr, thing, "cell_contents", value) for _, value in parts]
+        elif is_tensor(thing):
+            if not thing.requires_grad:
+                undo.append(partial(_restore_tensor, thing, thing.clone()))
+        elif not str(type(thing).__module__).startswith("servicegym."):
+            _save(thing, undo, always=isinstance(thing, FunctionType))
+    return partial(_run, undo)
+
+
+def _run(undo: list[Callable[[], Any]]) -> None:
+    for step in undo:
+        step()
+
+
+def _rebind(
+    now: Mapping[str, Any], saved: dict[str, Any], bind: Callable[[str, Any], None]
+) -> None:
+    for name, value in saved.items():
+        if now.get(name) is not value:
+            bind(name, value)
+
+
+def _restore_tensor(tensor: Any, saved: Any) -> None:
+    with suppress(RuntimeError):  # it cannot be written to, so it has not been
+        if not tensor.equal(saved):
+            tensor.copy_(saved)
 
 
 def _save(thing: Any, undo: list[Callable[[], Any]], always: bool) -> Iterable[object]:
@@ -109,7 +146,7 @@ def _is_private_state(thing: Any) -> bool:
     kind = type(thing)
     if kind is SimpleNamespace:
         return True
-    if isinstance(thing, type) or (kind.__module__.partition(".")[0] in _FOREIGN):
+    if isinstance(thing, type) or (str(kind.__module__).partition(".")[0] in _FOREIGN):
         return False
     if isinstance(thing, BaseModel) and thing.model_config.get("frozen"):
         return False

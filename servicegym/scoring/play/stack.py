@@ -1,7 +1,8 @@
 """An env in its wrappers, linked for play, with a tap that records what the env itself does."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.common.arrays import Bools
+from servicegym.common.caching import cached_property
 from servicegym.envs.base import action_sizes
 from servicegym.scoring.play.known_wrappers import Env, Wrapper, is_time_limit
 
@@ -88,6 +90,11 @@ class Stack:
         self.env: Any = tap.env
         self._masks = outer.get_wrapper_attr("action_masks")
         self.sizes = action_sizes(outer.action_space)
+        self.layers: list[Any] = []  # outermost first, as they were linked
+        while outer is not tap:
+            self.layers.append(outer)
+            outer = outer.env  # type: ignore[attr-defined]
+        self._time_limits = [layer for layer in self.layers if is_time_limit(layer)]
 
     @classmethod
     def of(cls, env: Env, layers: Iterable[Wrapper]) -> "Stack":
@@ -98,14 +105,36 @@ class Stack:
             layer.env, outer = outer, layer
         return cls(outer, tap)
 
-    @property
-    def layers(self) -> list[Any]:
-        """The wrappers, outermost first."""
-        layers, layer = [], self.outer
-        while layer is not self.tap:
-            layers.append(layer)
-            layer = layer.env  # type: ignore[attr-defined]
-        return layers
+    @cached_property
+    def bare_twin(self) -> Any:
+        """A copy of the unwrapped env that no wrapper touches, or None if it cannot be copied."""
+        with suppress(Exception):
+            return copy.deepcopy(self.env.unwrapped)
+        return None
+
+    @contextmanager
+    def arriving(self, state: int, reward: float = 0.0) -> Iterator[None]:
+        """Let a finite env answer any step in the block as if it had moved to this state."""
+        env, traffic = self.env, self.traffic
+
+        def arrive() -> Step:
+            env.place_at(state)
+            observation, info = env.observe(), dict(traffic.info)
+            if "action_mask" in info:
+                mask = env.masks_of(env.observations_of(env.tables.states[state : state + 1]))[0]
+                info["action_mask"] = mask.astype(np.int8)
+            return observation, reward, bool(env.tables.terminal[state]), False, info
+
+        traffic.instead = arrive
+        try:
+            yield
+        finally:
+            traffic.instead = None
+
+    def go_to_the_last_step(self) -> None:
+        """Make the next step the last that the TimeLimits allow."""
+        for limit in self._time_limits:
+            limit._elapsed_steps = limit._max_episode_steps - 1
 
     @property
     def out_of_time(self) -> bool:
@@ -115,17 +144,13 @@ class Stack:
     def depends_on_the_time(self, agrees: Callable[[], bool]) -> bool:
         """Whether something that fails now holds whenever the TimeLimits are turned back."""
         now = [(limit, limit._elapsed_steps) for limit in self._time_limits]
-        for _ in range(10):
-            for at_the_start in (True, False):
+        for _ in range(5):
+            for at_the_start in (True, False, False, True):
                 for limit, steps in now:
                     limit._elapsed_steps = 0 if at_the_start else steps
                 if agrees() != at_the_start:
                     return False
         return True
-
-    @property
-    def _time_limits(self) -> list[Any]:
-        return [layer for layer in self.layers if is_time_limit(layer)]
 
     def mask(self, info: dict[str, Any] | None = None) -> Bools | None:
         """The actions allowed now: by `action_masks()`, or by an `info` that a wrapper altered."""

@@ -1,11 +1,13 @@
 """A policy's action probabilities in every state of a finite system.
 
 The table is made by showing the policy each state through the user's wrappers. It is trusted only
-after a cross-check: the user's own env and policy play for some steps, and each observation, mask,
-action and reward must be what the table and the env's tables assumed.
+if the guard saw no state change, and after a cross-check: the user's own env and policy play
+for some steps, and each observation, mask, action and reward must be what the tables assumed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,12 @@ from servicegym.baselines.policy import BatchPolicy, has_memory
 from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.progress import counted
 from servicegym.envs.finite import FiniteEnv
-from servicegym.scoring.play.counters import may_count, winding_forward
+from servicegym.scoring.notes import warn
+from servicegym.scoring.play.guard import WARM_UP_CALLS, Guard, State, taken_as_harmless
 from servicegym.scoring.play.policies import PreparedPolicy
-from servicegym.scoring.play.stack import Stack, Step, copied, frozen
-from servicegym.scoring.play.stale_reads import StaleReadWatch
+from servicegym.scoring.play.snapshot import deep_snapshot
+from servicegym.scoring.play.stack import Stack, copied, frozen
+from servicegym.scoring.play.watch import PolicyWatch
 from servicegym.scoring.play.wrapped_env import WrappedEnv
 
 _PROBES = 4_000
@@ -27,10 +31,11 @@ _SHORT_PLAY, _LONGEST_PLAY = 200, 50_000
 _SINGLE_ROWS, _STOCK_ROWS = 20, 50
 _MAX_RECHECKED_CELLS = 4_000_000
 _TOLERANCE = 1e-4  # of a probability: a network's float32 varies with its batch
-_TWO_WAYS = (
-    "the policy answered one observation in two ways; if it samples, let it return probabilities, "
-    "logits or a distribution through servicegym.batched, and if it has memory, give it a reset()"
+_CURES = (
+    "if it samples, let it return its probabilities, logits or distribution through "
+    "servicegym.batched; if it has memory, give it a reset(); "
 )
+_TWO_WAYS = f"the policy answered one observation in two ways; {_CURES[:-2]}"
 
 Choose = Callable[[int, Any, dict[str, Any]], Any]  # from a state, its observation and the info
 
@@ -46,8 +51,12 @@ class NotTabularError(ValueError):
         self.timed = timed
 
 
-def tabulate_policy(wrapped: WrappedEnv, prepared: PreparedPolicy) -> Floats:
-    """(states, actions). Raise a `NotTabularError` if the policy has no such table."""
+def tabulate_policy(wrapped: WrappedEnv, prepared: PreparedPolicy, vouched: bool = True) -> Floats:
+    """(states, actions). Raise a `NotTabularError` if the policy has no such table.
+
+    If the user has `vouched` for it, by asking for something exact, a change of state is only
+    warned of.
+    """
     wrapped = wrapped.for_baselines if prepared.raw else wrapped
     env = wrapped.finite_env("exact scoring")
     if has_memory(prepared.policy):
@@ -55,12 +64,33 @@ def tabulate_policy(wrapped: WrappedEnv, prepared: PreparedPolicy) -> Floats:
             "the policy has memory, as its reset() or its recurrent network says, so it is no "
             "function of the state"
         )
+    roots = prepared.roots | wrapped.unknown_wrappers
     with wrapped.borrowed():
-        return _Tabulation(wrapped, env, prepared).table()
+        undo = deep_snapshot(roots, wrapped.exempt)
+        try:
+            on_change = (lambda clause: warn(taken_as_harmless(clause))) if vouched else _refuse
+            return _Tabulation(wrapped, env, prepared, roots, on_change).table()
+        except NotTabularError:
+            undo()  # so that a simulation starts as a plain loop would
+            raise
+
+
+def _refuse(clause: str) -> None:
+    cure = _CURES if clause.startswith("the policy") else ""
+    raise NotTabularError(f'{clause}; {cure}if that is harmless, give method="exact"')
 
 
 class _Tabulation:
-    def __init__(self, wrapped: WrappedEnv, env: FiniteEnv, prepared: PreparedPolicy) -> None:
+    def __init__(
+        self,
+        wrapped: WrappedEnv,
+        env: FiniteEnv,
+        prepared: PreparedPolicy,
+        roots: dict[str, object],
+        on_change: Callable[[str], None],
+    ) -> None:
+        self._guard, self._on_change = Guard(roots, wrapped.exempt, on_change), on_change
+        self._guarded = bool(roots)
         self._wrapped, self._env, self._prepared = wrapped, env, prepared
         self._tables, self._space = env.tables, env.action_space
         self._running = np.flatnonzero(~self._tables.terminal)
@@ -71,31 +101,39 @@ class _Tabulation:
             not wrapped.shaping_wrappers and env.masks_follow_observations
         )
         self._stack: Stack = wrapped.link(cut=True)
-        self._info: dict[str, Any] = {}
         self._views: dict[int, Any] = {}  # what each state that was played was shown as
 
     def table(self) -> Floats:
         tables, policy = self._tables, self._prepared.policy
         table = tables.masks / tables.masks.sum(axis=1, keepdims=True)
-        with winding_forward(self._stack):
-            if not self._plain:  # before any long work
-                self._cross_check(self._at_random, _SHORT_PLAY)
-            if isinstance(policy, BatchPolicy):
-                self._fill_in_batches(policy, table)
-            else:
-                self._fill_in_turn(table)
-        if not self._plain and may_count(self._stack):
-            self._cross_check_later()
+        if isinstance(policy, BatchPolicy):
+            self._fill_in_batches(policy, table)
+        else:
+            self._fill_in_turn(table)
+        self._guard.check()
         return np.asarray(table)
 
-    def _cross_check_later(self) -> None:
-        try:
+    def _warm_up(self, choose: Choose) -> None:
+        """Let the user's objects set themselves up, and try the wrappers before any long work."""
+        if self._guarded:
+            self._cross_check(choose, WARM_UP_CALLS)
+        if not self._plain:
             self._cross_check(self._at_random, _SHORT_PLAY)
-        except NotTabularError as reason:
-            if reason.__cause__ is None:
-                raise type(reason)(f"{reason} once its counts were wound forward") from None
-        except Exception:  # a count may be an index, which cannot be wound forward
+
+    @contextmanager
+    def _env_at_rest(self) -> Iterator[None]:
+        """The env takes no step in the block, so a draw from its generators is the user's."""
+        if not self._guarded:
+            yield
             return
+        env = self._env.unwrapped
+        generators = {"np_random": env.np_random, "action_space": env.action_space}
+        before = State({"": SimpleNamespace(**generators)})
+        yield
+        if found := before.difference(State({"": SimpleNamespace(**generators)})):
+            self._on_change(
+                f"the policy or a wrapper draws from the env's {found[1].partition('.')[0]}"
+            )
 
     def _fill_in_turn(self, table: Floats) -> None:
         ask = self._prepared.asker(self._stack)
@@ -119,40 +157,51 @@ class _Tabulation:
             raise NotTabularError(_TWO_WAYS)
 
         # Real play comes first, since states out of their order would disturb any memory.
+        self._warm_up(as_played)
         self._cross_check(as_played, self._long_play)
         some = self._generator.choice(self._running, _PROBES)
         early = np.tile(some[:_SHORT_PLAY], 2)  # so that a policy that samples is soon found out
         states = np.concatenate([early, self._running, some]).tolist()
-        for state in counted("asking the policy", states, "states"):
-            shown = self._show(state)
-            try:
-                action = ask(*shown)
-            except LookupError as error:  # a table of the states that it met in training
-                raise NotTabularError(
-                    f"the policy has no answer in the state ({self._words(state)}): {error!r}"
-                ) from error
-            if not is_as_before(action, state):
-                raise NotTabularError(_TWO_WAYS)
+        with self._env_at_rest():
+            for state in counted("asking the policy", states, "states"):
+                shown = self._show(state)
+                try:
+                    action = ask(*shown)
+                except LookupError as error:  # a table of the states that it met in training
+                    raise NotTabularError(
+                        f"the policy has no answer in the state ({self._words(state)}): {error!r}"
+                    ) from error
+                self._guard.tick()
+                if not is_as_before(action, state):
+                    raise NotTabularError(_TWO_WAYS)
         table[self._running] = one_hot(chosen[self._running], table.shape[1])
 
     def _fill_in_batches(self, policy: BatchPolicy, table: Floats) -> None:
         prepared, running, space = self._prepared, self._running, self._space
-        if prepared.users_code:  # which may read the env
-            self._stack.outer.reset(seed=0)
-        observations, masks = self._shown_batch()
-        table[running] = policy.joint_probabilities(observations, masks, space)
+        watch, path = PolicyWatch(self._env), list[int]()
+
+        def ask(shown: Any, info: dict[str, Any]) -> Any:
+            mask = prepared.mask(self._stack, info)
+            assert mask is not None
+            return watch.call(policy.joint_probabilities, stacked([shown]), mask[None], space)
+
+        def asked_in_vain(state: int, shown: Any, info: dict[str, Any]) -> Any:
+            ask(shown, info)
+            return self._at_random(state, shown, info)
+
+        self._warm_up(asked_in_vain)
+        with self._env_at_rest():
+            observations, masks = self._shown_batch()
+            table[running] = policy.joint_probabilities(observations, masks, space)
+        self._guard.check()
         if not np.isfinite(table).all():
             raise ValueError("the policy gives probabilities that are not finite")
         if prepared.raw and not prepared.users_code and self._env.unwrapped is self._env:
             return  # our own policy on our own tables: nothing of the user's takes part
-        watch, path = StaleReadWatch(self._env), list[int]()
 
         def as_played(state: int, shown: Any, info: dict[str, Any]) -> Any:
             if len(set(path)) < _SINGLE_ROWS and state not in path:
-                mask = prepared.mask(self._stack, info)
-                assert mask is not None
-                row = watch.call(policy.joint_probabilities, stacked([shown]), mask[None], space)
-                require(row, np.array([state]))
+                require(ask(shown, info), np.array([state]))
                 path.append(state)
             return self._env.action_of(sample(table[state : state + 1], self._generator)[0])
 
@@ -165,8 +214,8 @@ class _Tabulation:
                 )
 
         plain = self._plain and self._env.unwrapped is self._env
-        if plain and getattr(policy, "stock", False) and not self._wrapped.parent:
-            # A library's network on our own tables: only its use of the batch is in doubt.
+        if plain and not self._guarded and not self._wrapped.parent:
+            # An agent or a library's network, whose use of the batch is all that is in doubt.
             some = np.linspace(0, len(running) - 1, _STOCK_ROWS).astype(int)
             again = policy.joint_probabilities(observations[some], masks[some], space)
             return require(again, running[some])
@@ -188,6 +237,7 @@ class _Tabulation:
             observation, info = self._show(state)
             shown.append(copied(observation))
             masks.append(self._prepared.mask(self._stack, info))
+            self._guard.tick()
         return stacked(shown), np.array(masks)
 
     def _show(self, state: int) -> tuple[Any, dict[str, Any]]:
@@ -201,23 +251,13 @@ class _Tabulation:
             shown = self._observations[state]
             return shown.item() if isinstance(shown, np.integer) else shown.copy(), {}
 
-        def arrive() -> Step:
-            env.place_at(state)
-            info = dict(self._info)
-            if "action_mask" in info:
-                masks = env.masks_of(self._observations[state : state + 1])
-                info["action_mask"] = masks[0].astype(np.int8)
-            return env.observe(), 0.0, False, False, info
-
-        stack.traffic.instead = arrive
         try:
-            shown, *_, info = stack.outer.step(env.action_of(0))
+            with stack.arriving(state):
+                shown, *_, info = stack.outer.step(env.action_of(0))
         except Exception as error:
             raise NotTabularError(
                 f"{self._wrapper_names} could not show a state: {error!r}"
             ) from error
-        finally:
-            stack.traffic.instead = None
         return shown, info
 
     def _cross_check(self, choose: Choose, steps: int) -> Ints:
@@ -249,7 +289,7 @@ class _Tabulation:
                 raise NotTabularError(
                     f"{self._wrapper_names} ended an episode where the tables do not"
                 )
-            self._info = traffic.info
+            self._guard.tick()
             if terminated or truncated:
                 shown, info = stack.outer.reset()
         for state in dict.fromkeys(path):

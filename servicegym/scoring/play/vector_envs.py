@@ -1,7 +1,9 @@
 """One env of a Gymnasium vector env, in the single wrappers that match the vector ones."""
 
 import copy
+import inspect
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +12,9 @@ from gymnasium import wrappers
 from servicegym.common.fingerprint import fingerprint
 from servicegym.common.parameters import Parameters
 from servicegym.envs.vector import NEVER, ServiceVectorEnv
+from servicegym.scoring.notes import warn
+from servicegym.scoring.play import known_wrappers as known
+from servicegym.scoring.play.guard import State
 from servicegym.scoring.play.known_wrappers import Env
 
 _LOOKED_THROUGH = {
@@ -36,13 +41,46 @@ def one_of(envs: gym.vector.VectorEnv[Any, Any, Any]) -> Env:
 
 
 def first_of(copies: Sequence[Env]) -> Env:
-    """The first of some copies of an env. Raise a ValueError if their systems differ."""
-    systems = [getattr(each.unwrapped, "system", None) for each in copies]
-    if len({fingerprint(each) for each in systems if isinstance(each, Parameters)}) > 1:
-        raise ValueError(
-            "the copies in this vector env have different parameters; pass one of them"
-        )
+    """The first of some copies of an env. Raise a ValueError if they were made differently."""
+    made, own = zip(*map(_how_made, copies), strict=True)
+    for number, (each, wrappers_state) in enumerate(zip(made, own, strict=True)):
+        for part in each:
+            if each[part] != made[0][part]:
+                raise ValueError(
+                    f"the copies in this vector env have different {part}; pass one of them"
+                )
+        if found := own[0].difference(wrappers_state):
+            warn(
+                f"only the first copy in this vector env is scored, and in copy {number} "
+                f"{found[0]} differs ({found[1]})"
+            )
+            break
     return copies[0]
+
+
+def _how_made(env: Env) -> tuple[dict[str, Any], State]:
+    """What must be equal in every copy, and what may differ merely by how they were played."""
+    layers: list[Any] = []
+    while isinstance(env, gym.Wrapper):
+        layers += [] if known.is_one_of(env, known.OUTPUT_ONLY, known.INFO_ONLY) else [env]
+        env = env.env
+    given = vars(env).keys() & inspect.signature(type(env)).parameters.keys()
+    arguments = {name: vars(env)[name] for name in sorted(given)} | (
+        env.spec.kwargs if env.spec else {}
+    )
+    arguments.pop("render_mode", None)
+    system = getattr(env, "system", None)
+    dynamics = system if isinstance(system, Parameters) else getattr(env, "P", None)
+    made = {
+        "classes": type(env).__qualname__,
+        "parameters": fingerprint(dynamics),
+        "wrappers": [type(layer).__qualname__ for layer in layers],
+        "time limits": [each._max_episode_steps for each in layers if known.is_time_limit(each)],
+    }
+    unknown = {known.named(layer): layer for layer in layers if not known.is_known(layer)}
+    if dynamics is None:
+        unknown["the env"] = SimpleNamespace(**arguments)
+    return made, State(unknown, {id(each) for each in (env, *layers)})
 
 
 def _in_single_wrapper(envs: Any) -> Env:

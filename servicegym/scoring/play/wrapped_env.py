@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import filterfalse
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -25,6 +26,7 @@ from servicegym.envs.registry import REGISTRY, registration_of
 from servicegym.exact.mdp.horizon import check_horizon
 from servicegym.scoring.notes import warn
 from servicegym.scoring.play import known_wrappers as known
+from servicegym.scoring.play.guard import taken_as_harmless
 from servicegym.scoring.play.known_wrappers import (
     Env,
     Wrapper,
@@ -32,6 +34,7 @@ from servicegym.scoring.play.known_wrappers import (
     is_one_of,
     is_patched,
     is_view,
+    named,
 )
 from servicegym.scoring.play.probing import (
     Effect,
@@ -40,7 +43,7 @@ from servicegym.scoring.play.probing import (
     probe_wrapper,
 )
 from servicegym.scoring.play.rebinding import Memo, methods_refer_to_originals, rebind_functions
-from servicegym.scoring.play.snapshot import locked, restoring
+from servicegym.scoring.play.snapshot import deep_snapshot, locked, restoring
 from servicegym.scoring.play.stack import Stack, Tap
 from servicegym.scoring.play.vector_envs import one_of
 
@@ -126,31 +129,48 @@ class WrappedEnv:
     @cached_property
     def task_changer(self) -> str | None:
         """What makes this another task than the one that was solved, and how, as a clause."""
-        own = self._own_effect
-        if own != Effect():
-            does = f"changes {own.changes}" if own.changes else "may change the task"
-            return f"{type(self.env.unwrapped).__name__} overrides step or reset, and {does}"
+        if changes := self._own_effect.changes:
+            name = type(self.env.unwrapped).__name__
+            return f"{name} overrides step or reset, and changes {changes}"
         for layer, effect in zip(*self._played_layers, strict=True):
             if is_one_of(layer, known.REWARD_SCALERS):
                 continue  # it is played only on account of a wrapper outside it
             if effect.changes or (effect.recodes and not is_one_of(layer, known.ACTION_TRANSFORMS)):
-                return f"{_named(layer)} changes {effect.changes or 'the actions'}"
+                return f"{named(layer)} changes {effect.changes or 'the actions'}"
         return None
 
     @cached_property
     def possible_task_changer(self) -> str | None:
         """A wrapper that was not seen to change the task and yet may, as a clause."""
-        for layer, effect in zip(*self._played_layers, strict=True):
-            if not effect.sure:
-                return f"{_named(layer)} has a step of its own that may change the task"
-        return None
+        return next((each.doubt for each in self._played_layers.effects if each.doubt), None)
+
+    def warn_of_own_state(self) -> None:
+        """The env itself is exempt from the guard, but what a subclass adds is pointed out."""
+        if doubt := self._own_effect.doubt:
+            warn(taken_as_harmless(doubt))
+
+    @property
+    def played_wrappers(self) -> list[Wrapper]:
+        """The layers that scoring plays through, innermost first."""
+        return self._played_layers.wrappers
+
+    @property
+    def unknown_wrappers(self) -> dict[str, object]:
+        """Those that are played and not known by their class, as the roots of a `Guard`."""
+        roots: dict[str, object] = {}
+        for layer in filterfalse(known.is_known, self.played_wrappers):
+            roots[named(layer) + "'" * sum(name.startswith(named(layer)) for name in roots)] = layer
+        return roots
+
+    @property
+    def exempt(self) -> set[int]:
+        """The ids of what a `Guard` does not reach from its roots."""
+        return {id(each) for each in (self.env, self.env.unwrapped, *self.layers)}
 
     @cached_property
     def probed(self) -> list[Wrapper]:
         """The wrappers whose effect is known only by trial."""
-        return [
-            layer for layer in self._played_layers.wrappers if self._known_effect(layer) is None
-        ]
+        return [layer for layer in self.played_wrappers if self._known_effect(layer) is None]
 
     @cached_property
     def parent(self) -> type[Env] | None:
@@ -160,6 +180,11 @@ class WrappedEnv:
             if name in vars(inner) or getattr(type(inner), name) is not getattr(parent, name):
                 return parent
         return None
+
+    @property
+    def inherits_reference(self) -> bool:
+        """Whether its gaps are measured from `parent`'s optimum or bound, which must still hold."""
+        return self.parent is not None and (self.finite or not is_finite(self.env))
 
     @cached_property
     def counts_time(self) -> bool:
@@ -173,20 +198,21 @@ class WrappedEnv:
         others = [layer for layer in self.shaping_wrappers if not is_one_of(layer, *timeless)]
         if self.parent and type(self.env.unwrapped).reset is not self.parent.reset:
             return True
-        if any(has_own(layer, "reset") for layer in others):
+        stepping = self.task_changer and any(has_own(layer, "step") for layer in others)
+        if stepping or self.possible_task_changer or any(has_own(each, "reset") for each in others):
             return True
-        return bool(others) and heeds_the_time_limit(partial(self.linked, True), self._time_limits)
+        return bool(others) and heeds_the_time_limit(self.linked, self._time_limits)
 
     @cached_property
     def for_baselines(self) -> "WrappedEnv":
         """This env as a policy of the innermost env plays it: around what only recodes or shows."""
         played, effects = self._played_layers
-        acting = [i for i, effect in enumerate(effects) if effect.changes or not effect.sure]
+        acting = [i for i, effect in enumerate(effects) if effect.changes or effect.doubt]
         kept = []
         for i, (layer, effect) in enumerate(zip(played, effects, strict=True)):
             if effect.recodes and effect.changes:
                 raise NoBaselinesError(
-                    f"{_named(layer)} both translates actions and changes {effect.changes}, so a "
+                    f"{named(layer)} both translates actions and changes {effect.changes}, so a "
                     "baseline cannot be played in it; split it into an ActionWrapper and the rest"
                 )
             needed = acting and i <= acting[-1] and not effect.recodes
@@ -202,11 +228,15 @@ class WrappedEnv:
         return self.env
 
     def require_same_task(self, purpose: str) -> None:
-        if cause := self.task_changer or self.possible_task_changer:
+        """Raise if play showed a change. To ask for `purpose` is to vouch for any mere doubt."""
+        if cause := self.task_changer:
             cure = "pass env.unwrapped to mean the env without it"
-            if self._own_effect != Effect():
+            if self._own_effect.changes:
                 cure = "write the change into a FiniteSystem, or register the class with a bound"
             raise ValueError(f"{purpose} is not possible here, as {cause}; {cure}")
+        if doubt := self.possible_task_changer:
+            warn(taken_as_harmless(doubt))
+        self.warn_of_own_state()
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
@@ -222,12 +252,20 @@ class WrappedEnv:
         for limit in self._time_limits:
             steps = self._limits[id(limit)] if cut or self.env.episodic else math.inf
             limit._max_episode_steps = steps
-        return Stack.of(self.env, self._played_layers.wrappers if layers is None else layers)
+        return Stack.of(self.env, self.played_wrappers if layers is None else layers)
 
     @contextmanager
     def linked(self, cut: bool, layers: Sequence[Wrapper] | None = None) -> Iterator[Stack]:
+        """Borrow and link them for a trial, which leaves no trace even in their closures."""
+        roots: dict[str, object]
+        roots = {str(i): each for i, each in enumerate(self.wrappers) if not known.is_known(each)}
+        roots |= {"class": type(self.env.unwrapped)} if self.parent else {}
         with self.borrowed():
-            yield self.link(cut, layers)
+            undo = deep_snapshot(roots, self.exempt)
+            try:
+                yield self.link(cut, layers)
+            finally:
+                undo()
 
     def copy_of(self, stack: Stack) -> Stack:
         """A copy of a linked stack, whose wrappers' functions close over the copy."""
@@ -270,10 +308,10 @@ class WrappedEnv:
 
     @cached_property
     def _own_effect(self) -> Effect:
-        if self.parent is None or (is_finite(self.env) and not self.finite):
+        if self.parent is None or not self.inherits_reference:
             return Effect()
         if id(self.env) not in self._effects:
-            link = partial(self.linked, False, ())
+            link = partial(self.linked, layers=())
             self._effects[id(self.env)] = probe_subclass(link, self.env, self.parent)
         return self._effects[id(self.env)]
 
@@ -295,8 +333,8 @@ class WrappedEnv:
         layer = layers[-1]
         effect = self._known_effect(layer) or self._effects.get(id(layer))
         if effect is None:
-            link = partial(self.linked, False, layers)
-            effect = self._effects[id(layer)] = probe_wrapper(link, layer)
+            link = partial(self.linked, layers=layers)
+            effect = self._effects[id(layer)] = probe_wrapper(link, layer, self.exempt)
         return effect
 
     def _known_effect(self, layer: Wrapper) -> Effect | None:
@@ -348,7 +386,7 @@ def _warn_of_stray_parameters(outer: Wrapper, env: Any) -> None:
         for name, value in vars(outer).items():
             if name != "env" and is_parameter(env, name):
                 warn(
-                    f"{name}={value!r} was set on {_named(outer)}, which has no effect on the env; "
+                    f"{name}={value!r} was set on {named(outer)}, which has no effect on the env; "
                     f"pass it to gym.make(id, {name}=...)"
                 )
 
@@ -376,10 +414,6 @@ def _fill_missing_attributes(clone: Env, original: Wrapper) -> None:
     """Gymnasium's array conversions leave most of their attributes out of a copy."""
     if is_one_of(original, known.ACTION_TRANSFORMS):
         vars(clone).update(vars(original) | vars(clone))
-
-
-def _named(layer: Wrapper) -> str:
-    return f"the wrapper {type(layer).__name__}"
 
 
 def _changes_nothing(wrapper: Wrapper, env: ServiceEnv) -> bool:

@@ -12,7 +12,7 @@ from servicegym.baselines import actions as discrete
 from servicegym.baselines.batched import TORCH_LOCK, by_key, drawing_from
 from servicegym.baselines.policy import Actor, BatchPolicy, RecurrentPolicy
 from servicegym.common.arrays import Array, Bools, Floats, Ints
-from servicegym.scoring.play.sb3.training_evidence import check_spaces, check_training, owner_of
+from servicegym.scoring.play.sb3.training_evidence import check_spaces, check_training
 from servicegym.scoring.play.sb3_vec_envs import Normalise, scaling_of
 from servicegym.scoring.play.wrapped_env import WrappedEnv
 
@@ -24,14 +24,14 @@ def model_policy(
     model: Any, wrapped: WrappedEnv, stochastic: bool
 ) -> BatchPolicy | RecurrentPolicy:
     """Unless the env is behind a VecNormalize, the model's own is used."""
-    owner, normalise = owner_of(model), wrapped.normalise
-    check_spaces(owner, wrapped)
-    if normalise is None and hasattr(owner, "get_vec_normalize_env"):
-        normalise = scaling_of(owner.get_vec_normalize_env())
-    check_training(owner, wrapped, normalise)
+    normalise = wrapped.normalise
+    check_spaces(model, wrapped)
+    if normalise is None and hasattr(model, "get_vec_normalize_env"):
+        normalise = scaling_of(model.get_vec_normalize_env())
+    check_training(model, wrapped, normalise)
     network = getattr(model, "policy", model)
     if hasattr(network, "lstm_actor") or (stochastic and _explorer(network)):
-        return RecurrentModel(owner, normalise, stochastic)
+        return RecurrentModel(model, normalise, stochastic)
     return ModelPolicy(model, wrapped.env.masks_of, normalise, stochastic)
 
 
@@ -47,15 +47,21 @@ class ModelPolicy(BatchPolicy):
         self._exploration = float(getattr(model, "exploration_rate", 0.0))
         self._takes_masks = "action_masks" in inspect.signature(self._network.predict).parameters
         self._space = self._network.action_space
-        # A subclass's own `predict` is what a plain loop would call.
-        library = type(model).predict.__module__.startswith(_LIBRARIES)
+        # A `predict` of the user's, on the class or the instance, is what a plain loop would call.
+        library = _is_method_of_a_library(model.predict, model)
         self._predictor = self._network if library else model
-        self.stock = library and _is_stock(self._network)
+        self._stock = library and _is_stock(self._network)
+        # One that was set on an instance is asked as a plain loop asks it.
+        self._takes_batches = library or "predict" not in vars(model)
         if stochastic and not library:
             raise ValueError(
                 f"{type(model).__name__} has a predict() of its own, whose probabilities are not "
                 "known; pass a function that calls it, or one for servicegym.batched"
             )
+
+    @property
+    def users_object(self) -> object | None:
+        return None if self._stock else self._predictor
 
     def act(
         self, observations: Array, masks: Bools | None, generator: np.random.Generator
@@ -91,10 +97,16 @@ class ModelPolicy(BatchPolicy):
             return np.hstack([each.double().softmax(dim=1).cpu().numpy() for each in logits])
 
     def _predict(self, observations: Array, masks: Bools | None, deterministic: bool) -> Array:
-        scaled, masking = _scaled(observations, self._normalise), self._masking(masks)
-        with TORCH_LOCK:
-            actions, _ = self._predictor.predict(scaled, deterministic=deterministic, **masking)
-        return np.asarray(actions)
+        def predict(shown: Any, allowed: Bools | None) -> Array:
+            options = {"deterministic": deterministic, **self._masking(allowed)}
+            with TORCH_LOCK:
+                return np.asarray(self._predictor.predict(shown, **options)[0])
+
+        scaled, rows = _scaled(observations, self._normalise), range(len(observations))
+        if self._takes_batches:
+            return predict(scaled, masks)
+        each = [_row(scaled, i) for i in rows]
+        return np.array([predict(each[i], None if masks is None else masks[i]) for i in rows])
 
     def _masking(self, masks: Bools | None) -> dict[str, Any]:
         return {"action_masks": masks} if self._takes_masks else {}
@@ -160,6 +172,10 @@ class _Noise:
                 distribution.exploration_mat, distribution.exploration_matrices = own
 
 
+def _is_method_of_a_library(method: Any, owner: object) -> bool:
+    return getattr(method, "__self__", None) is owner and method.__module__.startswith(_LIBRARIES)
+
+
 def _is_stock(network: Any) -> bool:
     """Whether all its layers are the libraries' own, with no hook and no method replaced."""
     return isinstance(network, torch.nn.Module) and all(
@@ -174,6 +190,10 @@ def _explorer(network: Any) -> Any:
     """The part of the network that holds gSDE noise, or None."""
     actor = getattr(network, "actor", network)
     return actor if getattr(actor, "use_sde", False) else None
+
+
+def _row(batch: Any, i: int) -> Any:
+    return {key: each[i] for key, each in batch.items()} if isinstance(batch, dict) else batch[i]
 
 
 def _scaled(observations: Any, normalise: Normalise | None) -> Any:

@@ -1,18 +1,15 @@
 """Whether a model is shown what it was trained on, going by what its training left in it.
 
-A model's zip file keeps its spaces, its last observations and its optimiser, and not its wrappers.
+A model's zip file keeps its spaces and its last observations, and not its wrappers.
 """
 
-import gc
 import weakref
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import torch
 from stable_baselines3.common import vec_env
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from servicegym.baselines.actions import random_actions
 from servicegym.common.arrays import Floats
@@ -23,7 +20,6 @@ from servicegym.scoring.play.sb3_vec_envs import Normalise
 from servicegym.scoring.play.wrapped_env import WrappedEnv
 
 _SAMPLE = 200
-_LARGEST_SCALED = 10  # of `_size_of_inputs`, which is near 1 for standardised observations
 _GIVE_STATISTICS = (
     "pass VecNormalize.load(...) as the env, or give that to the model's load(env=...)"
 )
@@ -38,14 +34,6 @@ class LostStatisticsError(ValueError):
     def __init__(self, more: str = "") -> None:
         lost = "the model was trained behind VecNormalize, whose statistics it no longer has"
         super().__init__(f"{lost}; {_GIVE_STATISTICS}{more}")
-
-
-def owner_of(policy: Any) -> Any:
-    """The model whose `policy` this is, if it still exists, or else the policy itself."""
-    if isinstance(policy, BaseAlgorithm) or not isinstance(policy, torch.nn.Module):
-        return policy
-    models = (each for each in gc.get_objects() if issubclass(type(each), BaseAlgorithm))
-    return next((each for each in models if vars(each).get("policy") is policy), policy)
 
 
 def check_spaces(model: Any, wrapped: WrappedEnv) -> None:
@@ -75,8 +63,6 @@ def check_training(model: Any, wrapped: WrappedEnv, normalise: Normalise | None)
     if not _boxes(space):
         return
     last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
-    # Off-policy algorithms keep an original observation with or without VecNormalize.
-    was_behind = isinstance(model, OnPolicyAlgorithm) and original is not None
     shown, scaled = _sample(wrapped, space), normalise is not None
     if normalise and last is not None and _were_unscaled(last, original, space):
         warn(
@@ -93,17 +79,9 @@ def check_training(model: Any, wrapped: WrappedEnv, normalise: Normalise | None)
         raise _other_observations(_rows(original, space))
     if scaled or last is not None:
         return
-    # `load(env=...)` forgets the last observation, and a bare policy never had it.
-    size = _size_of_inputs(getattr(model, "policy", model))
-    untrained = size is None and original is None
-    if untrained or (isinstance(model, OnPolicyAlgorithm) and not was_behind):
-        return
-    unscaled = size is not None and size > _LARGEST_SCALED
-    if was_behind and not unscaled:
-        raise LostStatisticsError(
-            ". If it had norm_obs=False, load the model without env=, which forgets that"
-        )
-    if was_behind or not unscaled:
+    # `load(env=...)` forgets the last observation, and a bare policy never had it. An original
+    # one is kept behind any VecNormalize, and by every off-policy algorithm.
+    if original is not None or not isinstance(model, BaseAlgorithm):
         how = "load(env=...) or set_env" if isinstance(model, BaseAlgorithm) else "a bare policy"
         warn(
             f"with {how} there is no telling whether the model was trained behind a VecNormalize "
@@ -213,26 +191,6 @@ def _could_be_shown(rows: Floats, shown: Floats, space: gym.Space[Any]) -> bool:
         return (values == np.round(values)).all(axis=0)
 
     return bool((inside(rows) or not inside(shown)) and (whole(rows) | ~whole(shown)).all())
-
-
-def _size_of_inputs(network: Any) -> float | None:
-    """About the largest mean square among the inputs of the training, or None if it is unknown.
-
-    Adam and RMSprop keep each gradient's mean square. That of a weight in the first layer, over
-    that of its unit's bias, is about the mean square of its input.
-    """
-    actor = getattr(network, "actor", network)
-    state = getattr(getattr(actor, "optimizer", None), "state", {})
-    for layer in actor.modules() if isinstance(actor, torch.nn.Module) else ():
-        if isinstance(layer, torch.nn.Linear) and layer.weight in state:
-            weight, bias = (
-                state.get(each, {}).get("exp_avg_sq", state.get(each, {}).get("square_avg"))
-                for each in (layer.weight, layer.bias)
-            )
-            if weight is not None and bias is not None:
-                return float(weight.sum(dim=0).max() / bias.sum())
-            break
-    return None
 
 
 def _warn_of_training_wrappers(model: Any, wrapped: WrappedEnv) -> None:
