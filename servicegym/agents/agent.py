@@ -1,6 +1,7 @@
 """A trained agent: a policy that can be saved."""
 
 import copy
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from servicegym.baselines.learned.table import TablePolicy
 from servicegym.baselines.policy import BatchPolicy
 from servicegym.baselines.transfer import MisfitError, Signature, Transfer
 from servicegym.common.arrays import Array, Bools, Floats, Ints
+from servicegym.common.caching import cached_property
 from servicegym.common.locks import locked
 from servicegym.common.parameters import plain
 from servicegym.envs.base import ServiceEnv
@@ -46,6 +48,13 @@ def learned_model(record: AgentRecord, arrays: Arrays) -> TrainedModel:
     return policy_of(arrays)
 
 
+def time_unit_of(env: ServiceEnv) -> float:
+    """What the reward of a step, or of an episode, is divided by to give a value."""
+    if env.episodic:
+        return 1.0
+    return env.dynamics.step_length if is_finite(env) else env.step_length
+
+
 class Agent(BatchPolicy):
     """A policy from `train` or `load`. `agent(observation)` is its greedy action.
 
@@ -61,7 +70,7 @@ class Agent(BatchPolicy):
             also restart, in a chosen state or on the same random numbers), or a differentiable
             "model".
         learner: The algorithm whose policy this is. It differs from `algo` only for "auto".
-        trials: For "auto", each learner's mean simulated reward, by which one was kept.
+        trials: For "auto", each learner's simulated value, in the units of `Score.value`.
         curve: Dicts of `steps`, `value` and `gap`, if `train` was asked for a curve.
 
     Examples:
@@ -77,8 +86,6 @@ class Agent(BatchPolicy):
         self.wrappers = record.env.wrappers
         self.curve = [point.model_dump() for point in record.curve]
         self.uses, self.learner = record.uses, str(arrays.get("learner", record.algo))
-        tried = self.settings.get("learners", ()), np.ravel(arrays.get("trials", ())).tolist()
-        self.trials: dict[str, float] = dict(zip(*tried, strict=False))
         algorithm = ALGORITHMS[record.algo]
         if record.env.at_most or record.env.at_least:  # a table, whichever algorithm learnt it
             algorithm = ALGORITHMS["model_based"]
@@ -101,6 +108,21 @@ class Agent(BatchPolicy):
 
     def __repr__(self) -> str:
         return f"<Agent: {self.algo}, {self.steps:,} steps of {self._record.env.name}>"
+
+    @cached_property
+    def trials(self) -> dict[str, float]:
+        rewards, unit = np.ravel(self._arrays.get("trials", ())), self._arrays.get("time_unit")
+        if unit is None and len(rewards):  # an agent that was saved without it
+            try:
+                unit = np.array(time_unit_of(self._own_env()))
+            except (OSError, ValueError):
+                warnings.warn(
+                    f"without its env, {self._record.env.name}, this agent's trials are rewards "
+                    "for a step or an episode, and not for a unit of time",
+                    stacklevel=3,
+                )
+        values = rewards if unit is None else rewards / unit
+        return dict(zip(self.settings.get("learners", ()), values.tolist(), strict=False))
 
     @property
     def action_meaning(self) -> object:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from servicegym.agents.agent import time_unit_of
 from servicegym.agents.algorithms import ALGORITHMS
 from servicegym.agents.choice import settings_for
 from servicegym.agents.rounds import RoundLearner
@@ -71,7 +72,8 @@ class Portfolio(AbstractContextManager["Portfolio"]):
         if not best:
             assert self._learner is not None
             best = self._learner.weights() | {"learner": np.array(self._names[0])}
-        return best | {"trials": self._rewards.mean(axis=1)}
+        unit = np.array(time_unit_of(self._task.env))
+        return best | {"trials": self._rewards.mean(axis=1), "time_unit": unit}
 
     def state(self) -> Arrays:
         own = {"rewards": self._rewards, "spent": np.array(self._spent)}

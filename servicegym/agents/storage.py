@@ -218,5 +218,5 @@ def _read_arrays(path: Path, digest: str) -> Arrays:
             return {name: np.asarray(arrays[name]) for name in arrays.files}
     except TooLargeError:
         raise
-    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile):
+    except Exception:  # each compression, and NumPy's parser of headers, has errors of its own
         raise damaged(path, "it holds something other than plain arrays") from None

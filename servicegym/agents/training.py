@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from servicegym import __version__
 from servicegym.agents import storage
@@ -59,7 +59,7 @@ def train(
     curve: int = 0,
     checkpoint: str | Path | None = None,
     tensorboard: str | Path | None = None,
-    progress: Callable[[int, int], object] | None = None,
+    progress: Callable[[int, int], object] | Literal[False] | None = None,
 ) -> Agent:
     """Train an agent by simulation. No learner sees an exact solution or an exact score.
 
@@ -94,6 +94,11 @@ def train(
     name, chosen = plan(task, algo, steps, settings, checkpoint)
     seed = whole_number("seed", seed, 0)
     points = whole_number("curve", curve, 0, MAX_CURVE_POINTS)
+    if progress and not callable(progress):
+        raise ValueError(
+            f"progress={progress!r}: must be a function of the steps done and the steps in all, "
+            "such as print; or None"
+        )
     with ExitStack() as stack:
         log = None
         if tensorboard is not None:
@@ -102,7 +107,7 @@ def train(
             stack.callback(log.close)
         learner = stack.enter_context(_begin(task, name, chosen, seed, log))
         run = _Run(task, learner, _record(task, name, chosen, seed, learner.network), points, log)
-        agent = run.finish(None if checkpoint is None else Path(checkpoint), progress)
+        agent = run.finish(None if checkpoint is None else Path(checkpoint), progress or None)
     if (algo is None or name == "auto") and not (task.limits or ALGORITHMS["auto"].unsuited(task)):
         warn_unless_better_than_random(task, agent)
     return agent

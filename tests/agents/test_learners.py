@@ -218,6 +218,8 @@ def test_auto_keeps_the_better_learner_whichever_comes_first():
         agent = agents.train(release(), steps=120_000, settings={"learners": learners})
         assert (agent.algo, agent.learner) == ("auto", "model_based")
         assert agent.trials["model_based"] > agent.trials["policy_search"]
+        value = sg.evaluate(release(), agent).value
+        assert agent.trials["model_based"] == pytest.approx(value, rel=0.1)
 
 
 def test_the_default_warns_only_if_it_is_no_better_than_random():

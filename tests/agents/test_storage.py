@@ -4,6 +4,7 @@ import io
 import json
 import os
 import shutil
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -182,6 +183,26 @@ def test_nothing_is_unpickled(folder):
     edit(folder, weights_sha256=digest)
     with pytest.raises(ValueError, match="other than plain arrays"):
         agents.load(folder)
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_a_corrupt_compressed_array(folder, method):
+    packed, array = io.BytesIO(), io.BytesIO()
+    np.save(array, np.arange(1000))
+    with zipfile.ZipFile(packed, "w", method) as archive:
+        archive.writestr("mean.npy", array.getvalue())
+    data = packed.getvalue()[:50] + b"\xff" * 40 + packed.getvalue()[90:]
+    digest = hashlib.sha256(data).hexdigest()
+    (folder / f"weights-{digest[:12]}.npz").write_bytes(data)
+    edit(folder, weights_sha256=digest)
+    with pytest.raises(ValueError, match="npz is damaged"):
+        agents.load(folder)
+
+
+def test_stored_trials_are_in_the_units_of_the_score():
+    agent = agents.load(SAMPLES / "auto")
+    env = gym.make("servicegym/DiscretionaryRelease-v0", capacity=4, dt=0.5)
+    assert agent.trials[agent.learner] == pytest.approx(sg.evaluate(env, agent).value, rel=0.1)
 
 
 def test_a_record_cannot_name_code(tmp_path):

@@ -124,6 +124,12 @@ def test_curve_and_progress(quick, env, algo):
     assert reports[-1] == (512, 512)
 
 
+def test_progress_may_be_false_but_not_true(quick):
+    assert quick("tabular", progress=False).steps == 512
+    with pytest.raises(ValueError, match="progress=True: must be a function"):
+        quick("tabular", progress=True)
+
+
 @pytest.mark.parametrize("algo", ["tabular", "maskable_ppo"])
 def test_an_index_is_learnt_from_as_the_state_it_stands_for(quick, env, algo, tmp_path):
     indexed = gym.make(env.spec, observation="index")
