@@ -17,7 +17,7 @@ from servicegym.systems.limits import Limits, read_limits
 OPTIMUM = "optimum"
 """The policy name of the row that holds the optimum, or the bound."""
 
-POLICY_PICTURE, LOSS_PICTURE = "policy.png", "losses.png"
+POLICY_PICTURE, LOSS_PICTURE, RULE = "policy.png", "losses.png", "rule.json"
 
 Kind = Literal["optimum", "best_known", "baseline", "given", "trained"]
 """A given policy is a function or a saved agent. A trained one is trained anew for each seed."""

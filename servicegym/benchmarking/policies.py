@@ -1,4 +1,4 @@
-"""Policies named in text: a baseline, a saved agent's folder, or `my_file.py:function`."""
+"""Policies named in text: a baseline, a saved agent or rule, or `my_file.py:function`."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any
 
 from servicegym import agents
 from servicegym.agents.storage import RECORD
+from servicegym.baselines.tree.rule import TreeRule
 from servicegym.common.compatibility import FIRST_POLICY_NAMES
 from servicegym.common.errors import unknown
 from servicegym.common.loading import file_of, load_module
@@ -13,7 +14,7 @@ from servicegym.common.text import quoted
 
 
 def load_policy(text: str, reserved: Collection[str] = ()) -> Any:
-    """What `evaluate` takes: a file's function, a folder's agent, or else the name itself.
+    """What `evaluate` takes: a file's function, a saved agent or rule, or else the name itself.
 
     A `reserved` name, such as a baseline's, wins over a folder of that name. One that was added
     after the first release gives way to a saved agent, which a script may already name.
@@ -23,7 +24,7 @@ def load_policy(text: str, reserved: Collection[str] = ()) -> Any:
         return text
     if file_of(text):
         return _function(path, text.rpartition(":")[2].strip())
-    return agents.load(path)
+    return TreeRule.load(path) if path.is_file() else agents.load(path)
 
 
 def path_of(text: str, reserved: Collection[str] = ()) -> Path | None:
@@ -35,12 +36,12 @@ def path_of(text: str, reserved: Collection[str] = ()) -> Path | None:
     if text.endswith(".py"):
         raise ValueError(f"policy {quoted(text)}: name the function too, as in {text}:my_policy")
     path = Path(text).expanduser()
-    if path.is_dir():
+    if path.is_dir() or (path.is_file() and path.suffix.lower() == ".json" and path.name != RECORD):
         return path
     if path.exists() or path.name != text:
         raise ValueError(
             f"policy {quoted(text)}: there is no such folder; a policy is a baseline's name, "
-            "a saved agent's folder, or my_file.py:function"
+            "a saved agent's folder, a saved rule's .json, or my_file.py:function"
         )
     return None
 

@@ -2,13 +2,15 @@
 
 import base64
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator
 
-from servicegym.benchmarking.jobs import LOSS_PICTURE, POLICY_PICTURE, ResultRow, short_name
+from servicegym.baselines.tree.rule import TreeRule
+from servicegym.benchmarking.jobs import LOSS_PICTURE, POLICY_PICTURE, RULE, ResultRow, short_name
 from servicegym.benchmarking.store import CSV, MARKDOWN, REPORT, Store
 from servicegym.benchmarking.suites import SuiteScore
 from servicegym.benchmarking.summary import (
@@ -35,6 +37,7 @@ class _Section:
     table: SummaryTable
     cells: list[dict[str, str]]
     bars: list[dict[str, float] | None]
+    rule: str | None
     curves: str | None
     pictures: list[tuple[ResultRow, list[tuple[str, str]]]]
 
@@ -64,7 +67,7 @@ def write_outputs(store: Store, rows: Sequence[ResultRow], scores: Sequence[Suit
 
 
 class _Gallery:
-    """Gives pictures as base64, until there are enough."""
+    """Gives what jobs left in files: rules, and pictures as base64 until there are enough."""
 
     def __init__(self, store: Store) -> None:
         self._store, self.count = store, 0
@@ -80,6 +83,13 @@ class _Gallery:
             for name, words in ((POLICY_PICTURE, "Actions"), (LOSS_PICTURE, "Loss map"))
             if (folder / name).is_file() and self._has_room()
         ]
+
+    def rule(self, table: SummaryTable) -> str | None:
+        """The short rule that came with the optimum, in words."""
+        for row in (row for row in table.series[0].rows if row.kind == "optimum"):
+            with suppress(OSError, ValueError):
+                return str(TreeRule.load(self._store.files_of(row) / RULE))
+        return None
 
     def _has_room(self) -> bool:
         self.count += 1
@@ -100,7 +110,9 @@ def _section(table: SummaryTable, gallery: _Gallery) -> _Section:
         rows = [series.middle] if series.rows[0].kind == "trained" else series.rows
         drawn = ((row, images) for row in rows if (images := gallery.of(row)))
         pictures += [first] if (first := next(drawn, None)) else []
-    return _Section(table, without_empty_columns(cells), bars, curves, pictures)
+    return _Section(
+        table, without_empty_columns(cells), bars, gallery.rule(table), curves, pictures
+    )
 
 
 def _bar(series: Series, widest: float) -> dict[str, float] | None:

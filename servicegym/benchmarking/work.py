@@ -18,6 +18,7 @@ from servicegym.benchmarking.jobs import (
     LOSS_PICTURE,
     OPTIMUM,
     POLICY_PICTURE,
+    RULE,
     Case,
     Job,
     Outcome,
@@ -33,9 +34,11 @@ from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.best_known import best_known
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
+from servicegym.scoring.rules.api import simplify
 from servicegym.scoring.scorer import Scorer
 
 _LONGEST_ERROR = 2_000
+_RULE_EFFORT = 0.05  # about a second for each case
 
 # Jobs share the process's random generators, working directory and CPU clock.
 _ONE_AT_A_TIME = threading.Lock()
@@ -66,6 +69,7 @@ def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
         results["best_known"] = OPTIMUM if results["gap_from"] == "optimum" else None
     files: dict[str, bytes] = {}
     if job.kind == "optimum":
+        files = _rule(case) if wrapped.finite else {}
         return results | asdict(scorer.score_solution(evaluator.solve())), files
     if job.kind == "trained":
         trained = training.train(job)
@@ -97,6 +101,14 @@ def _scorer(case: str, files: str, episodes: int | None, seed: int) -> Scorer:
     wrapped = wrapped_env_of(Case(*json.loads(case)).make())
     require_tables(wrapped.env)
     return Scorer(wrapped, EvaluationOptions(Criterion(), episodes=episodes, seed=seed))
+
+
+def _rule(case: Case) -> dict[str, bytes]:
+    try:
+        return {RULE: simplify(case.make(), effort=_RULE_EFFORT).to_json().encode()}
+    except (ValueError, NotConvergedError) as error:  # no reason to lose the optimum
+        print(printable(f"The rule of {case.title} is left out: {error}"), file=sys.stderr)
+        return {}
 
 
 def _draw(env: Any, name: str, policy: Any, limited: bool) -> tuple[list[str], dict[str, bytes]]:

@@ -11,7 +11,10 @@ import typer
 from servicegym.cli import options
 from servicegym.cli.output import note, print_json, print_score, progress, say
 
-_POLICY = "A baseline's name, a saved agent's folder, my_file.py:function, or a model's zip."
+_POLICY = (
+    "A baseline's name, a saved agent's folder, a saved rule.json, my_file.py:function, or a "
+    "model's zip."
+)
 
 
 def command(

@@ -2,7 +2,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from servicegym.benchmarking import plan, workers
+from servicegym.benchmarking import plan, work, workers
 from servicegym.benchmarking.work import run_job
 
 
@@ -13,7 +13,7 @@ def no_pictures(monkeypatch):
 
 @pytest.fixture
 def ran(monkeypatch):
-    """Sweeps run in this process, which is quicker, and list their jobs here."""
+    """Sweeps run in this process, and without rules, which is quicker, and list their jobs here."""
     jobs_run = []
 
     def runner(jobs):
@@ -25,5 +25,6 @@ def ran(monkeypatch):
     def here(count):
         yield runner
 
+    monkeypatch.setattr(work, "_rule", lambda case: {})
     monkeypatch.setattr(workers, "local_processes", here)
     return jobs_run

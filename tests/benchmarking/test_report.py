@@ -9,9 +9,12 @@ from pathlib import Path
 import pytest
 from scipy import stats
 
+import servicegym as sg
+from servicegym.benchmarking import work
 from servicegym.benchmarking.jobs import Case, Job
 from servicegym.benchmarking.summary import tables_of, to_markdown
 
+FIND_RULE = work._rule
 LABEL = "=1+1 </h2><script>document.title='run'</script> {{7*7}} $\\bad$ |"
 
 
@@ -58,6 +61,17 @@ def test_a_gap_that_cannot_be_split_costs_only_its_loss_map(cli, ran):
     assert run.status == 0
     assert "the optimum is 0" in run.err
     assert [file.name for file in Path("out/jobs").glob("*/*")] == ["policy.png"]
+
+
+@pytest.mark.slow
+def test_each_finite_case_shows_its_rule(cli, ran, no_pictures, monkeypatch):
+    monkeypatch.setattr(work, "_rule", FIND_RULE)
+    grid = "--grid", "capacity=3,4", "--policy", "release_if_waiting"
+    assert cli("benchmark", "DiscretionaryRelease", *grid, "--out", "out").status == 0
+    page = Page(Path("out/report.html").read_text(encoding="utf-8"))
+    rules = [sg.TreeRule.load(file) for file in Path("out/jobs").glob("*/rule.json")]
+    assert len(rules) == len(page.all("pre")) == 2
+    assert all(str(rule) in page.text and rule.gap < 0.01 for rule in rules)
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from servicegym.baselines.transfer import MisfitError, Transfer, check_spaces
 from servicegym.baselines.tree import storage, wording
 from servicegym.baselines.tree.nodes import conditions, decide, depth_of
 from servicegym.common.arrays import Array, Bools, Ints
-from servicegym.common.files import write_json
+from servicegym.common.files import write_bytes
 from servicegym.common.text import percent
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import FiniteEnv, is_finite
@@ -70,11 +70,15 @@ class TreeRule(BatchPolicy, Baseline):
         record = self._record
         return wording.as_python(self._tree, self._signature, record.indexed, record.action_sizes)
 
+    def to_json(self) -> str:
+        """What `save` writes."""
+        return storage.as_text(self._record)
+
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the rule to a JSON file, whole or not at all."""
         if Path(path).exists() and not overwrite:
             raise FileExistsError(f"{path} exists; choose another name, or pass overwrite=True")
-        write_json(path, storage.document_of(self._record))
+        write_bytes(path, self.to_json().encode())
 
     @classmethod
     def load(cls, path: str | Path) -> Self:

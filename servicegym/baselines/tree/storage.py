@@ -10,6 +10,7 @@ from pydantic import Field, StrictInt, model_validator
 from servicegym.baselines.transfer import Signature
 from servicegym.baselines.tree.nodes import MAX_DEPTH, Condition, Split, Tree, depth_of
 from servicegym.common.decoding import read_bytes
+from servicegym.common.files import to_json
 from servicegym.common.formats import refuse_newer
 from servicegym.common.parameters import LARGEST, Parameters, PositiveCount
 
@@ -102,8 +103,9 @@ def stored(tree: Tree, variables: tuple[str, ...]) -> dict[str, Any] | int:
     return {"terms": terms, "at_least": threshold, **sides}
 
 
-def document_of(record: RuleRecord) -> dict[str, Any]:
-    return {"format": FORMAT, "version": VERSION, **record.model_dump()}
+def as_text(record: RuleRecord) -> str:
+    document = {"format": FORMAT, "version": VERSION, **record.model_dump()}
+    return to_json(document, indent=None if record.states else 2) + "\n"
 
 
 def read_rule(path: Path) -> RuleRecord:
