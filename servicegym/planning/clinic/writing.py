@@ -1,13 +1,12 @@
 """A clinic as the text of a TOML file."""
 
-import json
-import re
 import textwrap
 from collections.abc import Iterable
 from typing import Any
 
 from servicegym.common.sheets.moments import clock_label
 from servicegym.common.text import printable
+from servicegym.common.toml_text import assignments, toml_key
 from servicegym.common.verdict import Verdict
 from servicegym.systems.clinic.description import Clinic, Station
 
@@ -19,12 +18,11 @@ def as_toml(clinic: Clinic, comments: Iterable[str], verdict: Verdict) -> str:
         for comment in comments
     ]
     settings = clinic.model_dump(exclude={"arrivals", "stations"}, exclude_none=True)
-    lines += [*verdict.toml(), "", *_assignments(settings)]
-    lines += ["", "[arrivals]", *_assignments(clinic.arrivals.model_dump())]
+    lines += [*verdict.toml(), "", *assignments(settings)]
+    lines += ["", "[arrivals]", *assignments(clinic.arrivals.model_dump())]
     for name, station in clinic.stations.items():
-        key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
         values = station.model_dump(exclude_defaults=True) | by_the_clock(clinic, station)
-        lines += ["", f"[stations.{key}]", *_assignments(values)]
+        lines += ["", f"[stations.{toml_key(name)}]", *assignments(values)]
     return "\n".join(lines) + "\n"
 
 
@@ -47,15 +45,3 @@ def by_the_clock(clinic: Clinic, station: Station) -> dict[str, Any]:
         "breaks": [[span(*each) for each in own] for own in station.breaks],
     }
     return {key: entries for key, entries in hours.items() if entries}
-
-
-def _assignments(values: dict[str, Any]) -> list[str]:
-    return [f"{key} = {_value(value)}" for key, value in values.items()]
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_value, value))}]"
-    return repr(value).removesuffix(".0")

@@ -10,18 +10,24 @@ from servicegym.common.sheets.source import TablePath
 from servicegym.exact.pool.steady import MAX_SERVERS
 from servicegym.planning.staffing import names
 from servicegym.planning.staffing.forecast import Forecast
+from servicegym.planning.staffing.queues import choose_queues
 from servicegym.planning.staffing.slots import CYCLES
 from servicegym.planning.staffing.starts import DAY, SHORTEST_CLOSURE, read_starts
 
 
-def read_servers(path: TablePath, columns: Mapping[str, str]) -> tuple[Sheet, Times, Ints]:
-    """The table, and when each of its head counts begins."""
+def read_servers(
+    path: TablePath, columns: Mapping[str, str], queue: str | None = None
+) -> tuple[Sheet, Times, Ints]:
+    """The table, or the rows of one queue or team, and when each head count begins."""
     found = find_header(path, (names.START, names.DATE, names.SERVERS, names.REQUIRED), columns)
     start = names.DATE if "date" in found and "start" not in found else names.START
     heads = names.REQUIRED if "required" in found and "servers" not in found else names.SERVERS
-    sheet = read_sheet(path, (start, heads), (names.DATE, names.DAY), columns)
+    needed = (start, heads, names.QUEUE) if queue else (start, heads)
+    sheet = read_sheet(path, needed, (names.DATE, names.DAY), columns)
     if not len(sheet):
         raise ValueError(f"{sheet.place}: there are no head counts under the header")
+    if queue:
+        sheet, _ = choose_queues(sheet, range(len(sheet)), [queue], [])
     counts = sheet.numbers(heads.name, least=0, required=True)
     if (wrong := (counts % 1 > 0) | (counts > MAX_SERVERS)).any():
         raise sheet.error(
@@ -34,13 +40,15 @@ def read_servers(path: TablePath, columns: Mapping[str, str]) -> tuple[Sheet, Ti
     return sheet, Times(times.wall[~spare], times.kind), counts[~spare].astype(int)
 
 
-def servers_in(forecast: Forecast, path: TablePath, columns: Mapping[str, str]) -> list[int]:
+def servers_in(
+    forecast: Forecast, path: TablePath, columns: Mapping[str, str], queue: str | None = None
+) -> list[int]:
     """Each interval's head count, which is the fewest if it changes meanwhile.
 
     Clock times repeat daily, and weekdays weekly. In a table of equal intervals a row covers one
     of them; in any other it holds until the next, for a day at most.
     """
-    sheet, times, counts = read_servers(path, columns)
+    sheet, times, counts = read_servers(path, columns, queue)
     if times.kind not in ("clock", forecast.kind) and (times.kind, forecast.kind) != (
         "weekday",
         "date",
