@@ -43,6 +43,20 @@ WITH_IDLING = {
     "lerp": (218.97, 53.27, 0.317, 878, 692, 609, 541, 445),
 }
 
+# Table 2: red faces in 41 days under the clinic's own schedulers. Other stations had the rest.
+RED_FACES = {
+    "fitness": 45,
+    "physical": 59,
+    "review": 173,
+    "treadmill": 20,
+    "ultrasound": 10,
+    "nutrition": 18,
+    "audiovisual": 55,
+    "xray": 6,
+    "lab": 2,
+}
+ALL_RED_FACES = 456
+
 ASSUMED = (
     "The clinic's records are not public. From the paper: the nine routine stations' mean times "
     "and numbers of servers, the daily head count, the booking pattern and the two limits. "
@@ -110,6 +124,33 @@ def rules() -> Findings:
             "the paper it reduces.",
         ],
     )
+
+
+def stations() -> Findings:
+    env = ClinicEnv()
+    figures = figures_of(_records(env, RULES["lcw"](env)), env.system.names)
+    ours = {name: PAPER_DAYS * each["red_faces"].value for name, each in figures.stations.items()}
+    total = sum(ours.values())
+    ours["optional"] = sum(count for name, count in ours.items() if name not in RED_FACES)
+    published = RED_FACES | {"optional": ALL_RED_FACES - sum(RED_FACES.values())}
+    rows = [
+        {
+            "station": name,
+            "red_faces": round(ours[name]),
+            "published_red_faces": published[name],
+            "share": ours[name] / total,
+            "published_share": published[name] / ALL_RED_FACES,
+        }
+        for name in sorted(published, key=lambda name: -ours[name])
+    ]
+    notes = [
+        ASSUMED,
+        f"Ours are under lcw, over {DAYS:,} days and scaled to the paper's {PAPER_DAYS}. The "
+        "paper's are under the clinic's own schedulers, whose decisions are not public.",
+        "Most of ours arise at fitness and review, which open last, and whose servers are assumed "
+        "to start one by one. So every result for this clinic rests on that assumption.",
+    ]
+    return Findings({"red_faces": rows}, {}, notes)
 
 
 def histogram() -> Findings:
@@ -182,6 +223,13 @@ STUDIES = [
         "Table 3: six scoring rules, with and without idling",
         rules,
         ("system_times.csv", "long_waits.csv", "change_with_idling.csv", "trade_off.png"),
+    ),
+    Study(
+        "clinic-stations",
+        PAPER,
+        "Table 2: the stations at which red faces arise",
+        stations,
+        ("red_faces.csv",),
     ),
     Study(
         "clinic-waits",

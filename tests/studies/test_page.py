@@ -104,3 +104,17 @@ def test_the_clinic():
         f"ends a stop at {changes[3]['max_hold']:.0f} minutes",
     )
     assert all(b["over_15"] < a["over_15"] for a, b in zip(plain, idling, strict=True))
+
+
+@pytest.mark.slow
+def test_where_the_clinics_red_faces_arise():
+    rows = {row["station"]: row for row in tables("clinic-stations")["red_faces"]}
+    keys = "share", "published_share"
+    assert [sum(row[key] for row in rows.values()) for key in keys] == pytest.approx([1, 1])
+    rows["open last"] = {key: rows["review"][key] + rows["fitness"][key] for key in keys}
+    assert_on_the_page(
+        *(
+            "{} | {share:.0%} | {published_share:.0%} |".format(name, **rows[name])
+            for name in ("review", "fitness", "open last", "audiovisual", "physical")
+        )
+    )

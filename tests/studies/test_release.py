@@ -79,6 +79,7 @@ def test_two_thresholds_are_nearly_optimal_and_one_is_not():
     )
 
 
+@pytest.mark.slow
 def test_information_never_hurts_and_is_on_average_worth_more_without_discretion():
     findings = find_study("release-information").run()
     cases = findings.series["cases"]
@@ -93,14 +94,17 @@ def test_information_never_hurts_and_is_on_average_worth_more_without_discretion
         if all(len(set(case[key])) == 1 for key in ("value_rates", "max_values", "holding_costs"))
     ]
     assert [case["discretionary_percent"] for case in alike] == pytest.approx([0] * 16, abs=1e-6)
-    free, fixed = findings.tables["value_of_information"]
-    assert 0 < free["mean_percent"] < fixed["mean_percent"]
-    extra = np.array([c["non-discretionary_percent"] - c["discretionary_percent"] for c in cases])
+    free, *fits = findings.tables["value_of_information"]
+    ratios = [fit["mean_percent"] / free["mean_percent"] for fit in fits]
+    assert 1 < min(ratios) < 2 < max(ratios)
     assert_on_the_page(
-        f"{fixed['mean_percent']:.1f}% against {free['mean_percent']:.1f}% on average",
-        f"at most {fixed['most_percent']:.1f}% against {free['most_percent']:.1f}%",
-        f"more in {sum(extra > 1e-6)} of our 128 cases, less in {sum(extra < -1e-6)} |",
-        f"ours is {fixed['mean_percent'] / free['mean_percent']:.2f} times",
+        f"| {min(ratios):.2f} to {max(ratios):.2f} times as much",
+        f"at most {free['most_percent']:.1f}% with discretion",
+        f"worth {free['mean_percent']:.1f}% on average",
+        *(
+            "| {mean_percent:.1f}% | {ratio_of_means:.2f} | {most_percent:.1f}% |".format(**fit)
+            for fit in fits
+        ),
     )
 
 
