@@ -7,9 +7,13 @@ well conditioned when a policy is periodic, multichain or nearly so.
 Inexact steps come first, and nearly always suffice. If they stall, exact steps begin again.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 
 from servicegym.common.arrays import Floats
+from servicegym.common.errors import NotConvergedError
 from servicegym.common.progress import working
 from servicegym.exact.mdp.chain import chain_of_rows
 from servicegym.exact.mdp.correction import CorrectionSolver, IncompleteLuSolver
@@ -17,7 +21,7 @@ from servicegym.exact.mdp.precision import refined, uncertain
 from servicegym.exact.mdp.search import MAX_ITERATIONS, SIGNIFICANT, Iterate, Optimum, StepBudget
 from servicegym.systems.mdp import Mdp
 
-__all__ = ["Optimum", "solve_continuing"]
+__all__ = ["Optimum", "gain_ceiling", "solve_continuing"]
 
 _INITIAL_DAMPING, _MIN_DAMPING = 1e-3, 1e-13
 _MAX_STAGNANT_STEPS = 15  # after which inexact steps are given up
@@ -39,16 +43,38 @@ def _policy_iteration(
         iterate = Iterate(mdp, start, float(discount), task)
         if guess is not None:
             iterate.values[:] = guess
-        found = iterate.improve() or _inexact_steps(iterate) or _exact_steps(iterate)
+        steps = _inexact_steps(iterate, CorrectionSolver(mdp, iterate.discount))
+        found = iterate.improve() or next(filter(None, steps), None) or _exact_steps(iterate)
     if found is None:
         reached = iterate.certificate()
         raise uncertain(reached.lower, reached.upper)
     return found
 
 
-def _inexact_steps(iterate: Iterate) -> Optimum | None:
-    """Steps that grow more accurate as fewer actions change. None if they stop making progress."""
-    solver, control = CorrectionSolver(iterate.mdp, iterate.discount), StepControl(iterate)
+def gain_ceiling(mdp: Mdp, start: int, max_steps: int) -> float:
+    """A bound on the optimal gain, from above: the least that so many inexact steps certify.
+
+    A step that needs incomplete LU factors counts as twenty.
+    """
+    with working("policy iteration", unit="steps") as task:
+        iterate, solver = Iterate(mdp, start, 1.0, task), CorrectionSolver(mdp, 1.0)
+        iterate.improve()
+        ceiling = iterate.certificate().upper
+        with suppress(NotConvergedError):
+            for found in _inexact_steps(iterate, solver):
+                ceiling = min(ceiling, iterate.certificate().upper)
+                max_steps -= 20 if solver.method == "incomplete_lu" else 1
+                if found or max_steps <= 0:
+                    break
+    return ceiling
+
+
+def _inexact_steps(iterate: Iterate, solver: CorrectionSolver) -> Iterator[Optimum | None]:
+    """Steps that grow more accurate as fewer actions change, until they stop making progress.
+
+    Each yields the optimum, if that is certified.
+    """
+    control = StepControl(iterate)
     while not (control.stalled or iterate.ill_conditioned or iterate.width <= iterate.target_width):
         before = solver.method
         kill = max(1 - iterate.discount, control.damping)
@@ -60,10 +86,8 @@ def _inexact_steps(iterate: Iterate) -> Optimum | None:
             iterate.sweep(20)  # improve the policy cheaply, since further steps cost more
         elif control.stagnant or (control.many_changed and not solver.cheap):
             iterate.sweep(12)
-        if found := iterate.improve():
-            return found
+        yield iterate.improve()
         control.record(damped="jacobi" not in (before, solver.method))
-    return None
 
 
 def _exact_steps(iterate: Iterate) -> Optimum | None:

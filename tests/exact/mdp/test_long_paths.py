@@ -44,7 +44,7 @@ def test_a_combination_lock_is_opened(shuffled):
 @pytest.mark.parametrize("inexact", [True, False])
 def test_a_long_river_is_swum(inexact, monkeypatch):
     if not inexact:
-        monkeypatch.setattr(iteration, "_inexact_steps", lambda _: None)
+        monkeypatch.setattr(iteration, "_inexact_steps", lambda *_: ())
     rewards = [0.005 * (HERE == 0), HERE == COUNT - 1]
     mdp, number = process([[LEFT] * 3, [LEFT, HERE, RIGHT]], [0.05, 0.6, 0.35], rewards, True)
     best = solve_continuing(mdp, number[0])
