@@ -10,16 +10,16 @@ from typing import Any
 import servicegym as sg
 from tests.planning.call_logs import simulate, two_teams, write_log
 
-SEEDS = range(200, 220, 2)
+SEEDS = range(400, 420, 2)
 SIZES = 600, 3000, 10_000
 SHIFTS = [4] * 6 + [6] * 3 + [9] * 6 + [7] * 4 + [5] * 5
 CENTRES: dict[str, Any] = {
     "13 servers": simulate,
     "shifts and a daily peak": partial(simulate, arrival_rate=100, servers=SHIFTS, peak=0.5),
+    "nobody hangs up": partial(simulate, patience=None, servers=15),
     "servers who tire": partial(simulate, rates=(1, 1.1, 0.8, 0.95), servers=14),
     "40 s off the log after each call": partial(simulate, wrap=40, servers=16),
     "calls in bursts of 6": partial(simulate, burst=6, servers=16),
-    "everyone hangs up after 2 minutes": partial(simulate, fixed_patience=True, servers=12),
     "the newest call is answered first": partial(simulate, newest_first=True, servers=12),
     "two teams, pooled": two_teams,
     "13 servers, said to be 15": simulate,

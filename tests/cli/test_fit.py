@@ -8,6 +8,8 @@ import pytest
 import servicegym as sg
 from servicegym.planning.fit import kind_of
 from servicegym.planning.staffing.forecast import read_forecast
+from tests.browser import MARKUP, opened
+from tests.planning.call_logs import simulate, write_log
 
 FILES = Path(__file__).parents[1] / "planning" / "files"
 GOAL = "--target", "80%", "--within", "20s"
@@ -36,6 +38,38 @@ def test_files_of_version_1_open(cli):
     forecast = read_forecast(FILES / "forecast-v1.csv")
     assert (forecast.calls, forecast.hours) == ([53, 55, 49, 65], 0.5)
     assert forecast.handle_times == pytest.approx([186.204 / 3600] * 4)
+
+
+def test_files_of_version_2_open(cli):
+    plan = cli(
+        "staff", FILES / "forecast-v2.csv", "--config", FILES / "centre-v2.toml", *GOAL, "--json"
+    )
+    alone = sg.staff(2 * 53, 0.8, 20 / 3600, aht=(180 + 40) / 3600, patience=120 / 3600)
+    assert plan.json["intervals"][0]["service_level"] == pytest.approx(alone.service_level)
+    assert (plan.json["trusted"], plan.json["trust"][:12]) == (False, "Do not trust")
+
+
+@pytest.mark.slow
+def test_a_model_that_misses_is_said_to(cli):
+    log = write_log(Path("log.csv"), simulate(4000, burst=6, servers=16))
+    header, *lines = log.read_text().splitlines()
+    log.write_text(
+        "\n".join(
+            [
+                f"{header},queue",
+                *(f'{x},"{MARKUP.replace(chr(34), chr(34) * 2)}"' for x in [*lines, "never,,,"]),
+            ]
+        )
+    )
+    run = cli("fit", log, "--out", "fit", "--queue", MARKUP)
+    assert "Do not trust the model" in run.out
+    assert "Next:" not in run.out
+    assert "Do not trust the model" in cli("staff", "fit/forecast.csv", *GOAL).out
+    page = opened(Path("fit/report.html"))
+    assert "Of 4,000 callers" in page.answer
+    assert len(page.pictures) == 2
+    for words in "Do not trust the model", "arrival cannot be read", MARKUP[:20]:
+        assert words in page.text
 
 
 def test_a_log_without_answers_still_gives_a_forecast(cli):
@@ -76,7 +110,10 @@ def test_the_header_tells_calls_from_visits(tmp_path, header, kind):
     ("content", "arguments", "message"),
     [
         ("start,calls,aht\n9:00,100,180", "", "`servicegym staff log.csv` takes it"),
-        ("arrival,answer\n9:00,9:01", "", "pass --column end=NAME"),
+        ("start,n\n9:00,7\n9:30,8", "", "pass --column end=NAME"),
+        ('<?xml version="1.0"?>\n<log xes.version="1.0">', "", "this is an XES event log"),
+        ("arrival,answer,end\n9:00,9:00,9:01", "--sheet Calls", "goes with an .xlsx workbook"),
+        ("arrival,answer,end\n9:00,9:00,9:01", "--from 2026-04-06", "its times have none"),
         ("date,when,answer,end\n2026-04-14,9:00,9:00,9:01", "", "pass --column arrival=NAME"),
         ("arrival,answer,end", "", "no calls under the header"),
         ("arrival,answer,end\n9:00,,9:01", "", "no call was answered"),

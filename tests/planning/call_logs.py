@@ -27,7 +27,6 @@ def simulate(
     seed=0,
     wrap=0,
     burst=1,
-    fixed_patience=False,
     newest_first=False,
 ):
     """Rows of [arrival, answer, end, agent] in seconds. `servers` may be a count for each hour.
@@ -72,8 +71,7 @@ def simulate(
         if event == "arrival":
             queue.append(len(rows))
             if patience:
-                lasts = patience if fixed_patience else draw.expovariate(1 / patience)
-                heapq.heappush(deadlines, (now + lasts, len(rows)))
+                heapq.heappush(deadlines, (now + draw.expovariate(1 / patience), len(rows)))
             rows.append([now, None, None, None])
             arrives, waiting = next_arrival(now), waiting + 1
         elif event == "end":

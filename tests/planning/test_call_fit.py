@@ -14,7 +14,7 @@ from servicegym.planning.staffing.likelihood import (
     Stretches,
     log_likelihood,
 )
-from tests.planning.call_logs import MONDAY, simulate, stamp, write_log
+from tests.planning.call_logs import MONDAY, simulate, stamp, two_teams, write_log
 
 TIRING = (1, 1.1, 0.8, 0.95)
 SHIFTS = [4] * 6 + [6] * 3 + [9] * 6 + [7] * 4 + [5] * 5
@@ -63,7 +63,7 @@ def test_the_rates_come_back_from_50_000_calls(fit):
     fitted = fit(simulate(50_000, rates=TIRING, seed=11), servers=13)
     speeds = [rate / fitted.aht / 20 for rate in fitted.rates.values()]
     assert speeds[:3] == pytest.approx(TIRING[:3], rel=0.05)
-    assert fitted.fatigue is True
+    assert (fitted.fatigue, fitted.trusted, fitted.between_calls) == (True, True, 0)
     assert fitted.intervals["patience"][0] < 120 / 3600 < fitted.intervals["patience"][1]
     recorded, model, constant = (
         fitted.validation[name]["mean_wait"] for name in ("recorded", "fitted", "constant_speed")
@@ -116,6 +116,38 @@ def test_the_head_count_from_a_table_or_from_the_agents(fit, tmp_path):
     assert [each.fatigue for each in fits] == [True] * 3
     assert fits[1].rates == pytest.approx(fits[2].rates)
     assert list(fits[0].rates.values())[:3] == pytest.approx(list(fits[1].rates.values())[:3], 0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "servers", "trusted"),
+    [
+        (lambda: simulate(4000), None, True),
+        (lambda: simulate(4000, arrival_rate=100, servers=SHIFTS, peak=0.5), None, True),
+        (lambda: simulate(4000, burst=6, servers=16), None, False),
+        (lambda: simulate(4000, newest_first=True, servers=12), None, False),
+        (lambda: two_teams(4000), None, False),
+        (lambda: simulate(4000), 15, False),
+        (lambda: simulate(400), None, None),
+        (lambda: simulate(2000, servers=40), None, None),
+    ],
+    ids=["steady", "shifts", "bursts", "newest first", "teams", "head count", "short", "no waits"],
+)
+@pytest.mark.filterwarnings("ignore:.*while a server was free")
+def test_the_verdict(fit, rows, servers, trusted):
+    assert fit(rows(), servers=servers).trusted is trusted
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("agents", [True, False])
+def test_time_off_the_log_is_measured(fit, agents):
+    rows = simulate(6000, arrival_rate=80, servers=5, wrap=40)
+    rows = rows if agents else [[*row[:3], None] for row in rows]
+    fitted = fit(rows, servers=None if agents else 5)
+    assert 3600 * fitted.between_calls == pytest.approx(40, abs=3)
+    assert 3600 * fitted.settings()["aht"] == pytest.approx(220, rel=0.04)
+    levels = [fitted.validation[x]["service_level"] for x in ("fitted", "no_time_between")]
+    assert (fitted.trusted, levels[1] - levels[0] > 0.08) == (True, True)
 
 
 def clock(seconds):
@@ -220,7 +252,7 @@ def test_a_log_that_cannot_be_is_refused_with_the_row(fit, row, options, message
 def test_doubtful_logs_get_a_warning(fit):
     with pytest.warns(UserWarning, match="row 3: a call is given twice"):
         assert fit("call id,arrival,answer,end" + "\n7,9:00,9:00,9:04" * 2).calls == 1
-    two_days = [f"{hour}:00,{hour}:00,{hour}:04" for hour in [*range(8, 18)] * 2]
+    two_days = [f"{hour}:00,{hour}:00,{hour}:0{day}" for day in (4, 5) for hour in range(8, 18)]
     with pytest.warns(UserWarning, match="row 12: the times run back"):
         fit("\n".join(["arrival,answer,end", *two_days]))
     with pytest.warns(UserWarning, match="if the times are not seconds"):

@@ -50,8 +50,9 @@ def is_units(cells: list[str]) -> bool:
 
 def _best_row(grid: Grid, needed: Sequence[str], wanted: list[Column]) -> Header | None:
     lines, rows, widest = _first_lines(grid), [], 0
-    if blanks := _missing_header(lines, wanted):
-        return Header(under(blanks, grid), 0, blanks, positions(blanks, wanted))
+    if first := _first_without_header(lines, wanted):
+        blanks = [""] * max(len(cells) for _, cells in lines)
+        return Header(under(blanks, grid, first), 0, blanks, positions(blanks, wanted))
     for number, cells in lines:
         row, filled = Header(grid, number, cells, positions(cells, wanted)), sum(map(bool, cells))
         if not _has_figures(cells):
@@ -72,14 +73,14 @@ def _best_row(grid: Grid, needed: Sequence[str], wanted: list[Column]) -> Header
     return turned if turned and _merit(turned, needed)[:2] > _merit(best, needed)[:2] else best
 
 
-def _missing_header(lines: list[Line], wanted: list[Column]) -> list[str]:
-    """Blank names, if columns are named by number and the first row to have them is data."""
+def _first_without_header(lines: list[Line], wanted: list[Column]) -> int | None:
+    """The first row to have the columns that are named by number, if it is data."""
     places = [at for column in wanted if (at := place_of(column)) is not None]
-    first = next((cells for _, cells in lines if places and len(cells) > max(places)), [])
-    spelt = all(column.chosen in first for column in wanted if column.chosen)
-    if not first or spelt or not _has_figures([first[at] for at in places]):
-        return []
-    return [""] * max(len(cells) for _, cells in lines)
+    for number, cells in lines if places else ():
+        if len(cells) > max(places) and sum(map(bool, cells)) > (len(cells) > 1):
+            spelt = all(column.chosen in cells for column in wanted if column.chosen)
+            return number if _has_figures([cells[at] for at in places]) and not spelt else None
+    return None
 
 
 def _first_lines(grid: Grid) -> list[Line]:

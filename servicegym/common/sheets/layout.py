@@ -92,11 +92,12 @@ def _grids(path: TablePath) -> list[Grid]:
     if not data.startswith(b"PK\x03\x04"):
         if source.sheet is not None:
             raise ValueError(f"{path}: --sheet goes with an .xlsx workbook, and this is text")
-        grids = [with_known_header(grid) for grid in text_grids(source.path, data)]
+        grids = list(map(with_known_header, text_grids(source.path, data)))
         return [grid for grid in grids if grid.layout] or grids
     from servicegym.common.sheets.workbooks import workbook_grids  # openpyxl loads slowly.
 
-    grids = workbook_grids(source.path, data, hidden=source.sheet is not None)
+    sheets = workbook_grids(source.path, data, hidden=source.sheet is not None)
+    grids = list(map(with_known_header, sheets))
     if source.sheet is None:
         return grids
     by_name = {str(n): grid for n, grid in enumerate(grids, 1)}

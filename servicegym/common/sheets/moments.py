@@ -144,7 +144,7 @@ class Calendar:
     def shift(self, cell: str) -> int:
         """By how much the clocks have changed since the first row. `minutes` keeps true time."""
         found = self._spellings[cell]
-        return found.utc_offset - self._known[0].utc_offset if found and found.dates else 0
+        return found.utc_offset - self._known[0].utc_offset if found else 0
 
     def _date(self, found: Spelling) -> datetime.date:
         dates = sorted({found.dates[order] for order in self._orders if order in found.dates})
@@ -165,7 +165,7 @@ def spelling(cell: str, lenient: bool = False) -> Spelling | None:
     """What `cell` says, or None if it is no time. A date alone stands for its midnight."""
     if len(cell) > 80:
         return None
-    if zoned := _ZONE.fullmatch(cell):
+    if zoned := _ZONE.fullmatch(" ".join(cell.split())):
         found = spelling(zoned[1] + (zoned[3] or ""), lenient)
         return found and (found if found.utc_offset else _in_zone(found, zoned[2]))
     text = _plain(cell)

@@ -49,25 +49,27 @@ def _spelt(text: str, shorthands: dict[str, str]) -> tuple[str, ...]:
 def with_known_header(grid: Grid) -> Grid:
     """The grid under the header that it lacks, if its first rows show a vendor's layout."""
     try:
-        rows = [cells for _, cells in itertools.islice(grid.lines(), 20)]
+        rows = list(itertools.islice(grid.lines(), 30))
     except ValueError:
         return grid
+    wide = [(number, cells) for number, cells in rows if sum(map(bool, cells)) > 4]
+    # Narrower rows are titles, and one with no figures is a header after all.
+    if not wide or not re.search(r"\d{4}", "".join(wide[0][1])):
+        return grid
     for name, layout in data_in("layouts").items():
-        fitting = [row for row in rows if re.fullmatch(layout["row"], "|".join(row)[:2000])]
-        if grid.separator in layout["separators"] and 2 * len(fitting) > len(rows):
-            # Above the first, a row as wide with no figures is a header after all.
-            above = rows[: rows.index(fitting[0])]
-            if not any(len(row) > 4 and not re.search(r"\d{4}", "".join(row)) for row in above):
-                header = layout["header"].split()[: max(map(len, fitting))]
-                return replace(under(header, grid), layout=name)
+        pattern = re.compile(layout["row"], re.VERBOSE)
+        widths = [len(row) for _, row in wide if pattern.match("¦".join(row)[:2000] + "¦")]
+        if 2 * len(widths) > len(wide):
+            header = layout["header"].split()[: max(widths)]
+            return replace(under(header, grid, wide[0][0]), layout=name)
     return grid
 
 
-def under(header: list[str], grid: Grid) -> Grid:
-    """The grid with a row 0."""
+def under(header: list[str], grid: Grid, first: int) -> Grid:
+    """The grid from its row `first`, under a row 0."""
 
     def lines() -> Iterator[Line]:
         yield 0, list(header)
-        yield from grid.lines()
+        yield from (line for line in grid.lines() if line[0] >= first)
 
     return replace(grid, lines=lines)

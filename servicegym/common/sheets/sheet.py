@@ -234,6 +234,10 @@ class Sheet:
             return False
         return self._wanted[column].chosen is not None or fold(self.sources[column]) == fold(column)
 
+    def has_given_unit(self, column: str) -> bool:
+        """Whether the user gave the column's unit with its name."""
+        return column in self._wanted and self._wanted[column].stated is not None
+
     def warn(self, indices: Sequence[int] | Ints, what: str, outcome: str) -> None:
         """Warn of some rows, if there are any, naming the first."""
         if len(indices):

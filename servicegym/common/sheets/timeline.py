@@ -211,7 +211,7 @@ def days_from_numbers(cells: Sequence[str], numbers: Floats, refusal: Refusal) -
     if _SERIALS[0] <= known.min() and known.max() <= _SERIALS[1]:
         days = _SERIAL_ZERO + np.floor(numbers + DRIFT / MINUTES_A_DAY)
         return Times(days * MINUTES_A_DAY, "date", SERIAL_FORM)
-    ordinals = {"": np.nan}
+    ordinals, cells = {"": np.nan}, [cell.removesuffix(".0") for cell in cells]
     if form := {6: "%y%m%d", 8: "%Y%m%d"}.get(length := len(typical(cells))):
         for cell in {cell for cell in cells if len(cell) == length}:
             with contextlib.suppress(ValueError):

@@ -46,12 +46,14 @@ def _from_events(sheet: Sheet) -> Sheet:
         role: sheet.matching("event", names.cells(f"{role}_event"))
         for role in ("arrival", "answer", "end")
     }
-    if not ({"call id", "arrival"} <= {*sheet.columns} and roles["arrival"].any()):
+    timed = {"call id", "arrival", "answer", "end"} & {*sheet.columns} == {"call id", "arrival"}
+    if not (timed and (roles["arrival"] | roles["answer"]).any() and roles["end"].any()):
         sheet.forget("event")
         return sheet
     ids, times, agents = (sheet.texts(name) for name in ("call id", "arrival", "agent"))
     calls: dict[int, dict[str, str]] = {}
     latest: dict[str, dict[str, str]] = {}
+    orphans = np.zeros(len(sheet), bool)
     minutes = sheet.times("arrival", bare="seconds").minutes
     for index in np.lexsort((roles["end"], ~roles["arrival"], minutes)).tolist():
         if roles["arrival"][index]:
@@ -60,10 +62,15 @@ def _from_events(sheet: Sheet) -> Sheet:
             latest[ids[index]].update(answer=times[index], agent=agents[index])
         elif roles["end"][index] and ids[index] in latest:
             latest.pop(ids[index])["end"] = times[index]
+        else:
+            orphans[index] = roles["answer"][index]
+    sheet.reject({"the call is answered, but never arrived": orphans})
     rows = sorted(calls)
     cells = {key: [calls[i].get(key, "") for i in rows] for key in ("answer", "end", "agent")}
     sheet.sources |= dict.fromkeys(("answer", "end"), sheet.sources["arrival"])
-    return sheet.only(rows).with_texts(**cells)
+    sheet = sheet.only(rows).with_texts(**cells)
+    sheet.reject({"the call has no end": sheet.matching("end", "^$")})
+    return sheet
 
 
 def _with_arrivals(sheet: Sheet, notes: list[str]) -> Sheet:

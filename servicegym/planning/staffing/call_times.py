@@ -12,7 +12,7 @@ from servicegym.common.sheets.timeline import Kind
 from servicegym.common.text import quoted
 from servicegym.planning.staffing import names
 from servicegym.planning.staffing.call_log import SECONDS_A_DAY
-from servicegym.planning.staffing.handle_times import warn_if_unlikely
+from servicegym.planning.staffing.handle_times import check_handle_time
 from servicegym.planning.staffing.starts import DAY
 
 _LENGTHS = names.WAIT, names.DURATION, names.LENGTH, names.TALK, names.HOLD, names.WRAP
@@ -117,10 +117,12 @@ def read_call_times(sheet: Sheet, notes: list[str]) -> CallTimes:
 
     lengths = [each.name for each in _LENGTHS if each.name in sheet.units]
     sheet.forget(*(each.name for each in _LENGTHS if each.name in has and each.name not in lengths))
-    if (end > answer).any():
-        source = next((name for name in lengths if name != "wait"), "end")
-        if source in sheet.units and (mean := np.nanmean(end - answer)) > 0:
-            warn_if_unlikely(sheet, source, mean / 3600)
+    source = next((name for name in lengths if name != "wait"), "end")
+    if source in sheet.units and len(served := (end - answer)[end > answer]):
+        # A wild row or two are for the screening to leave out.
+        hours = float(served[served < 50 * np.median(served)].mean()) / 3600
+        sure = source == "end" or sheet.has_given_unit(source)
+        check_handle_time(sheet, source, hours, has_unit=sure)
     terms = len(lengths) + (wait is not None and "wait" not in lengths)
     return CallTimes(
         clock.arrival,
@@ -280,10 +282,11 @@ class _Clock:
             return times.minutes
         if times.kind == "clock" and self._form != "minutes":
             # The nearest moment with this time on the clock: a call may run past midnight.
-            later = (60 * times.minutes - self.arrival + SECONDS_A_DAY / 2) % SECONDS_A_DAY
+            clock = 60 * (times.minutes + self._offset(column))
+            later = (clock - self.arrival + SECONDS_A_DAY / 2) % SECONDS_A_DAY
             seconds = self.arrival + later - SECONDS_A_DAY / 2
             # Some systems write 0:00:00 for what never happened.
-            zeros, after = times.minutes == 0, seconds - self.arrival
+            zeros, after = times.wall == 0, seconds - self.arrival
             if (zeros & ((after < -ROUNDING) | (after > 3600))).any():
                 seconds[zeros] = np.nan
             return seconds.round(3)

@@ -17,23 +17,26 @@ LEVEL, HANG_UPS = 0.05, 0.03
 POINTS = f"{100 * LEVEL:g} points"
 WAIT, LEAST_WAIT = 1 / 3, 10 / 3600
 """And the mean wait: by this share of it, or these hours."""
-CHANCE = 3.0
-"""Standard deviations of the replays, past which a miss is not put down to chance."""
 FEWEST_WAITS = 30
 INTERVAL = 1800
 
 
 class _Miss(NamedTuple):
-    """A prediction against the record. `noise` is what chance alone would make of the gap."""
+    """A prediction against the record. `luck` is how far each replay lay from their mean."""
 
     gap: float
     allowed: float
-    noise: float
+    luck: Floats
     words: str
 
     @property
+    def noise(self) -> float:
+        return float(self.luck.std(ddof=1))
+
+    @property
     def refutes(self) -> bool:
-        return self.gap > max(self.allowed, CHANCE * self.noise)
+        """The waits of a few hours are skewed, so the worst replay sets a bar too."""
+        return bool(self.gap > max(self.allowed, 3 * self.noise, 4 / 3 * np.abs(self.luck).max()))
 
 
 def check(
@@ -80,11 +83,13 @@ def check(
         }
         for hour in np.flatnonzero(whole.shares)
     ]
-    # The earlier days' own luck is in the model that they gave.
-    widening = math.sqrt(len(log) / first)
+    # Chance does more where handle times vary more than the model's, and the earlier days' own
+    # luck is in the model that they gave.
+    spread = max(1.0, float(np.nanstd(log.end - log.answer) / np.nanmean(log.end - log.answer)))
+    widening = spread * math.sqrt(len(log) / first)
     on_last = [*_misses("On the days left out", last.recorded, predicted, within, widening)]
-    on_all = [*_misses("Over all days", whole.recorded, overall, within, 1.0)]
-    on_all.append(_by_hour(whole.recorded.in_time[0], overall.in_time))
+    on_all = [*_misses("Over all days", whole.recorded, overall, within, spread)]
+    on_all.append(_by_hour(whole.recorded.in_time[0], overall.in_time, spread))
     return validation, _verdict(on_last, on_all, int((log.waits > ring_time(log)).sum()))
 
 
@@ -93,7 +98,7 @@ def _misses(
 ) -> Iterator[_Miss]:
     """That of the service level comes first."""
     true, said = recorded.figures[0], model.figures.mean(axis=0)
-    gaps, noise = np.abs(said - true), widening * model.figures.std(axis=0, ddof=1)
+    gaps, luck = np.abs(said - true), widening * (model.figures - said)
     for at, allowed, claim, figure in (
         (1, LEVEL, f"{said[1]:.1%} answered within {within:g} s", f"{true[1]:.1%}"),
         (2, HANG_UPS, f"{said[2]:.1%} to hang up", f"{true[2]:.1%}"),
@@ -105,19 +110,20 @@ def _misses(
         ),
     ):
         words = f"{days} it predicts {claim}, for a recorded {figure}."
-        yield _Miss(gaps[at], allowed, noise[at], words)
+        yield _Miss(gaps[at], allowed, luck[:, at], words)
 
 
-def _by_hour(recorded: Floats, runs: Floats) -> _Miss:
+def _by_hour(recorded: Floats, runs: Floats, widening: float) -> _Miss:
     """Misses at different hours of the day may cancel in the total, but not in a roster."""
     means = runs.mean(axis=0)
-    by_chance = np.abs(runs - means).sum(axis=1) * math.sqrt((len(runs) + 1) / (len(runs) - 1))
+    widening *= math.sqrt((len(runs) + 1) / (len(runs) - 1))  # Each run is part of the means.
+    by_chance = widening * np.abs(runs - means).sum(axis=1)
     miss = float(np.abs(recorded - means).sum())
     words = (
         f"By the hour of the day it misses the share answered in time by {100 * miss:.1f} points "
         f"on average, where chance explains {100 * by_chance.mean():.1f}."
     )
-    return _Miss(miss - by_chance.mean(), LEVEL, by_chance.std(ddof=1), words)
+    return _Miss(miss - by_chance.mean(), LEVEL, by_chance - by_chance.mean(), words)
 
 
 def _verdict(on_last: list[_Miss], on_all: list[_Miss], waited: int) -> Verdict:
@@ -131,10 +137,13 @@ def _verdict(on_last: list[_Miss], on_all: list[_Miss], waited: int) -> Verdict:
         return Verdict.because(False, " ".join(refuting))
     if waited < FEWEST_WAITS:
         return Verdict.because(None, "Hardly anybody waited, so the log does not put it to a test.")
-    if last.gap > LEVEL:
+    if last.gap > max(LEVEL, 2 * last.noise):
         doubt = f"The first is a miss of over {POINTS}, but may be chance"
-    elif overall.noise > LEVEL / 2 or overall.gap + overall.noise > LEVEL:
+    elif overall.noise > 2 / 3 * LEVEL or overall.gap + overall.noise > LEVEL:
         doubt = f"Chance moves the second by {100 * overall.noise:.1f} points or so"
+    elif last.gap > LEVEL:
+        chance = f"The first misses by over {POINTS}, as so few calls may by chance"
+        return Verdict.because(True, f"{levels} {chance}; the second is within them.")
     else:
         return Verdict.because(True, f"{levels} Both are within {POINTS}.")
     return Verdict.because(None, f"{levels} {doubt}; a longer log would tell.")

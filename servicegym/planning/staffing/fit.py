@@ -287,8 +287,8 @@ def _between_calls(log: CallLog, duty: Duty, aht: float, notes: list[str]) -> fl
         notes.append(
             f"While callers waited, the servers on duty spent {seconds / (aht + seconds):.0%} of "
             f"their time off calls. That is {seconds:,.0f} s for each call, in after-call work, "
-            "short breaks or other tasks, and `staff` adds it to the handle time. Breaks of over "
-            f"{LONGEST_BREAK // 60} minutes are not in it: allow for them with --shrinkage."
+            "short breaks or other tasks. `staff` adds it to the handle time. Breaks of over "
+            f"{LONGEST_BREAK // 60} minutes are not in it. Allow for those with --shrinkage."
         )
     elif duty.ready is None:
         _warn_of_idling(log, duty)

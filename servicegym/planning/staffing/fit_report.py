@@ -1,5 +1,6 @@
 """The page that tells what a log of calls showed."""
 
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,7 @@ def fit_report(fit: CallFit, log: str | Path) -> Report:
             "All who are on duty take any call, in the order in which the calls came. Calls come "
             "at random within each half hour.",
             *([f"Head count: {fit.head_count}."] if fit.head_count else []),
-            *fit.notes,
+            *filter(None, map(_without_flags, fit.notes)),
         ],
         trust=[fit.trust, fit.verdict],
         trusted=fit.trusted,
@@ -62,12 +63,17 @@ def _answer(fit: CallFit) -> list[str]:
         )
     if fit.fatigue:
         answer.append("Agents slow down after long busy spells.")
-    verdicts = {
-        True: "The model fitted to these calls reproduces their waits, so plans can rest on it.",
-        False: "The model fitted to these calls does not reproduce their waits.",
-        None: "This log cannot show whether a model of it would predict the waits.",
-    }
-    return [*answer, verdicts[fit.trusted]]
+    if fit.trusted:
+        answer.append("A model of these calls reproduces their waits, so plans can rest on it.")
+    elif fit.trusted is None:  # The page has its own warning for False.
+        answer.append("This log cannot show whether a model of it would predict the waits.")
+    return answer
+
+
+def _without_flags(note: str) -> str:
+    """A note, less its sentences for those who run the command."""
+    sentences = re.split(r"(?<=\.) ", note.replace("`staff`", "A staffing plan"))
+    return " ".join(each for each in sentences if not re.search(r"--[a-z]", each))
 
 
 def _measures(fit: CallFit) -> list[dict[str, str]]:
@@ -112,7 +118,7 @@ def _calls_picture(fit: CallFit) -> Picture:
         calls[int(row["start"].split()[-1].partition(":")[0]) % 24] += row["calls"]
     figure, axes = plotting.new_figure(size=(9, 3))
     axes.bar(list(calls), list(calls.values()), width=0.9, align="edge", color=plotting.GREY)
-    _by_hour(axes, list(calls), "Calls by the hour of the day", "calls over all days")
+    _by_hour(axes, calls, "Calls by the hour of the day", "calls over all days")
     return Picture(figure, "When the calls came, added up over the whole log.")
 
 
@@ -127,13 +133,14 @@ def _check_picture(check: dict[str, Any]) -> Picture:
         ]
         axes.plot([hour + 0.5 for hour in range(24)], levels, marker="o", label=name)
     title = f"Calls answered within {_time(check['within'])}"
-    _by_hour(axes, list(hours), title, "share of calls (%)")
+    _by_hour(axes, {hour: row["calls"] for hour, row in hours.items()}, title, "share of calls (%)")
     axes.set_ylim(0, 103)
     axes.legend(frameon=False, loc="lower right", ncols=2)
     return Picture(figure, "Where the two lines part, the model misjudges that hour of the day.")
 
 
-def _by_hour(axes: Any, hours: list[int], title: str, measure: str) -> None:
+def _by_hour(axes: Any, calls: dict[int, int], title: str, measure: str) -> None:
+    hours = [hour for hour, count in calls.items() if count >= max(calls.values()) / 100]
     ticks = range(min(hours), max(hours) + 2, 1 + (max(hours) - min(hours) > 12))
     axes.set_xticks(ticks, [f"{hour:02}:00" for hour in ticks])
     axes.set(xlim=(min(hours), max(hours) + 1), ylabel=measure)

@@ -72,14 +72,14 @@ def read_handle_times(
         "an interval has calls but no handle time",
         f"it gets the mean of the rest, {3600 * mean:.0f} s",
     )
+    possible = _is_possible(mean, sheet.units.get(used[0], ""))
     totals = used == ["aht"] and (
         _are_totals(hours[known], calls[known])
         or names.TOTAL_HANDLE.rank(sheet.sources["aht"]) is not None
+        or (not possible and 1 / 120 < hours.sum() / calls[known].sum() < 1 / 4)
     )
-    if any("[" in columns.get(name, "") for name in used):  # The user has given the unit.
-        warn_if_unlikely(sheet, used[0], mean, totals)
-    else:
-        _check(sheet, used[0], mean, totals)
+    has_unit = any("[" in columns.get(name, "") for name in used)
+    check_handle_time(sheet, used[0], mean, totals, has_unit=has_unit)
     sheet.warn(
         np.flatnonzero(hours > 20 * np.median(hours[known])),
         "a handle time is over 20 times the usual one",
@@ -88,24 +88,26 @@ def read_handle_times(
     return np.where(known, hours, mean)
 
 
-def warn_if_unlikely(sheet: Sheet, column: str, hours: float, totals: bool = False) -> None:
-    """Warn of a mean handle time that suggests another unit, or a column of `totals`."""
+def check_handle_time(
+    sheet: Sheet, column: str, hours: float, totals: bool = False, *, has_unit: bool
+) -> None:
+    """Warn of a mean handle time that suggests another unit, or a column of `totals`.
+
+    One that cannot be true is refused, unless it `has_unit` from the user.
+    """
+    if not has_unit and (totals or not _is_possible(hours, sheet.units.get(column, ""))):
+        raise ValueError(
+            f"{_doubt(sheet, column, hours, totals)}. A handle time that is right as read needs "
+            "its unit stated with --column"
+        )
     guessed = "assumed" in sheet.units.get(column, "")
     if totals or hours > 1.5 or (hours < 20 / 3600 and guessed):
         warnings.warn(_doubt(sheet, column, hours, totals), stacklevel=3)
 
 
-def _check(sheet: Sheet, column: str, hours: float, totals: bool) -> None:
-    """Refuse a mean handle time that cannot be true, and warn of one that is unlikely."""
-    unit = sheet.units.get(column, "")
+def _is_possible(hours: float, unit: str) -> bool:
     least, most = (1 / 3600, 24) if unit in MINUTES_IN else POSSIBLE_HOURS
-    if totals or not (least <= hours <= most or unit in ("hours", "days", "its own units")):
-        form = {"seconds": "s", "minutes": "min"}.get(word := unit.split(",")[0].split()[0], word)
-        raise ValueError(
-            f"{_doubt(sheet, column, hours, totals)}. If it is right as read, confirm that with "
-            f'--column "{column}={sheet.sources[column]} [{form}]"'
-        )
-    warn_if_unlikely(sheet, column, hours)
+    return least <= hours <= most or unit in ("hours", "days", "its own units")
 
 
 def _doubt(sheet: Sheet, column: str, hours: float, totals: bool) -> str:
@@ -115,11 +117,9 @@ def _doubt(sheet: Sheet, column: str, hours: float, totals: bool) -> str:
     if column == "end":
         advice = 'if the times are not seconds, give each a unit, as in --column "end=NAME [min]"'
     elif totals:
-        advice = total
-    elif hours > 1.5 and column == "aht":
-        advice = f"{advice}, or {total}" if advice else total
+        advice = f"{total}, or {advice}" if advice else total
     seconds = np.format_float_positional(3600 * hours, 4, fractional=False, trim="-")
-    advice = advice or f'if the unit is wrong, give it, as in --column "{column}={header} [min]"'
+    advice = advice or f'if the unit is wrong, give it with --column "{column}={header} [UNIT]"'
     return f"{sheet.place}: the handle time is read as {seconds} seconds on average; {advice}"
 
 

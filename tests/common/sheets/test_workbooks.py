@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from servicegym.common.errors import TooLargeError
+from servicegym.common.sheets import Source, read_sheet
 from servicegym.common.sheets.grids import MAX_BYTES
 
 HEADER = ["start", "calls"]
@@ -51,6 +52,49 @@ def edited(data, member, change):
 )
 def test_time_cells(sheet, cell, label):
     assert sheet(workbook(a=[HEADER, [cell, 1]]), *HEADER).times("start").label(0) == label
+
+
+def formatted(rows, code, epoch=None):
+    book = openpyxl.Workbook()
+    book.epoch = epoch or book.epoch
+    for row in [HEADER, *rows]:
+        book.active.append(row)
+        book.active.cell(book.active.max_row, 1).number_format = code
+    book.save(data := io.BytesIO())
+    return data.getvalue()
+
+
+@pytest.mark.parametrize("epoch", [None, datetime.datetime(1904, 1, 1)])
+def test_totals_of_over_a_day_that_are_shown_as_clock_times(sheet, epoch):
+    table = sheet(formatted([[x / 24, 1] for x in (6, 24, 30, 2000)], "h:mm:ss", epoch), *HEADER)
+    assert table.durations("start") / 60 == pytest.approx([6, 24, 30, 2000])
+    assert table.times("start").minutes / 60 == pytest.approx([6, 0, 6, 8])
+
+
+@pytest.mark.parametrize("code", ["General", "yyyy-mm-dd h:mm"])
+def test_dates_that_count_from_1904(sheet, code):
+    table = sheet(formatted([[43860.3125, 1]], code, datetime.datetime(1904, 1, 1)), *HEADER)
+    assert table.times("start").label(0) == "2024-01-31 07:30"
+
+
+def test_escaped_line_ends_and_a_main_part_of_any_name(sheet):
+    old = zipfile.ZipFile(io.BytesIO(workbook(a=[["start_x000D_", "calls"], ["8:00_x000D_", 1]])))
+    with zipfile.ZipFile(data := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            content = old.read(name).replace(b"/workbook.xml", b"/book2.xml")
+            new.writestr(name.replace("/workbook.xml", "/book2.xml"), content)
+    assert sheet(data.getvalue(), *HEADER).times("start").label(0) == "08:00"
+
+
+def test_a_sheet_by_its_name_or_number(tmp_path):
+    path = tmp_path / "book.xlsx"
+    path.write_bytes(workbook(Plan=[HEADER, ["8:00", 1]], Input=[HEADER, ["8:00", 2]]))
+    for name, calls in ("plan", 1), ("Input", 2), (2, 2):
+        assert read_sheet(Source(path, name), HEADER).numbers("calls") == [calls]
+    with pytest.raises(ValueError, match="did you mean 'Input'"):
+        read_sheet(Source(path, "Inptu"), HEADER)
+    with pytest.raises(ValueError, match="--sheet 'Plan'"):
+        read_sheet(path, HEADER)
 
 
 def test_a_sheet_of_names_and_totals_is_no_rival_to_the_table(sheet):
