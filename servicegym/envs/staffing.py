@@ -165,7 +165,8 @@ class StaffingLoopVectorEnv(ServiceVectorEnv):
 
     def _show(self, i: int) -> None:
         shown = self.single._loops
-        shown.reports[0], shown.history[0] = self._loops.reports[i], self._loops.history[i]
+        shown.reports[0] = self._loops.reports[i]
+        shown.history[0] = self._loops.history[i] if self.render_mode else np.nan  # not kept
         self.single._running = True
 
     def _info(self, observations: Array) -> dict[str, Any]:

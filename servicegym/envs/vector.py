@@ -23,6 +23,8 @@ MAX_ENVS = 2**20
 MAX_BYTES = 4 * 2**30
 NEVER = 2**31 - 1
 
+_CHANGING = ("reset", "step", "close", "place", "place_at")
+
 Step = tuple[Array, Floats, Bools, Bools, dict[str, Any]]
 
 
@@ -103,7 +105,7 @@ class ServiceVectorEnv(FixedParameters, VectorEnv[Any, Any, Any]):
 
     @abstractmethod
     def _show(self, i: int) -> None:
-        """Put `self.single` in the state of copy i, to be rendered."""
+        """Put `self.single` in the state of copy i, to be rendered or asked."""
 
     def _info(self, observations: Array) -> dict[str, Any]:
         masks = self.single.masks_of(observations)
@@ -190,6 +192,26 @@ class ServiceVectorEnv(FixedParameters, VectorEnv[Any, Any, Any]):
             self._show(i)
             frames.append(self.single.render())
         return tuple(frames)
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each copy's attribute, or the result of its method, as in Gymnasium's vector envs.
+
+        A method is given a snapshot of the copy, so it cannot change it.
+        """
+        if name in _CHANGING:
+            raise ValueError(f"the copies of a native vector env cannot {name} one by one")
+        results = []
+        for i in range(self.num_envs):
+            if self._running:
+                self._show(i)
+            found = self.spec if name == "spec" else self.single.get_wrapper_attr(name)
+            found = found(*args, **kwargs) if callable(found) else found
+            results.append(found.copy() if isinstance(found, np.ndarray) else found)
+        return tuple(results)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """Each copy's attribute."""
+        return self.call(name)
 
     def _seed(self, seed: Any, which: Bools) -> None:
         seeds = list(seed) if np.ndim(seed) == 1 else None

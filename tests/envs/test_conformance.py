@@ -205,3 +205,18 @@ def test_vector_seeds_and_partial_resets(env_id):
     again, _ = envs.reset(seed=[9, 9, 9], options={"reset_mask": np.array([False, True, False])})
     assert np.array_equal(again[[0, 2]], last[[0, 2]])
     assert np.array_equal(again[1], envs.reset(seed=[9, 9, 9])[0][1])
+
+
+def test_call_and_get_attr_answer_for_each_copy(env_id):
+    envs = gym.make_vec(env_id, 3)
+    assert envs.get_attr("action_space") == (envs.single_action_space,) * 3
+    assert [spec.id for spec in envs.get_attr("spec")] == [env_id] * 3
+    envs.reset(seed=0)
+    observations = path(envs, some_actions(envs, 5))[-1][0]
+    assert np.array_equal(envs.call("observe"), observations)
+    if envs.action_masks() is not None:
+        assert np.array_equal(envs.call("action_masks"), envs.action_masks())
+    with pytest.raises(AttributeError, match="no_such"):
+        envs.get_attr("no_such")
+    with pytest.raises(ValueError, match="cannot reset one by one"):
+        envs.call("reset")
