@@ -11,7 +11,7 @@ from servicegym.baselines.catalogue import (
     reserved_names,
 )
 from servicegym.baselines.policy import Baseline, made_for
-from servicegym.common.errors import TooLargeError
+from servicegym.common.errors import EndlessEpisodeError, TooLargeError
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.best_known import best_known
 from servicegym.scoring.evaluators.choice import evaluator_for
@@ -181,7 +181,13 @@ def compare(
         if hiding and prepared.raw and name != "random":
             prepared = replace(prepared, notes=(*prepared.notes, sees_more))
             marked.append(name)
-        scores[name] = scorer.score(prepared)
+        try:
+            scores[name] = scorer.score(prepared)
+        except EndlessEpisodeError:
+            if name in own:
+                raise
+            warn(f"the baseline {name} is left out, as it may never end the episode")
+            continue
         parameters[name] = dict(getattr(prepared.policy, "parameters", {})) if prepared.raw else {}
     return Comparison(scores, best, parameters, tuple(marked))
 

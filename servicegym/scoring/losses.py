@@ -30,7 +30,8 @@ class LossMap:
     Attributes:
         states: The state's variables.
         visits: Its share of the steps; with a discount or in an episode, its expected visits.
-        regrets: What the policy's action loses at one visit, against the best action there.
+        regrets: What the policy's action loses at one visit, against the best action there. It
+            is infinite if the episode may then never end.
         losses: visits × regrets, over the step length and the optimum. They sum to the gap.
         actions: The policy's action that loses most there.
         best_actions: An optimal action.
@@ -95,7 +96,8 @@ def loss_map(
     if note := left_out_limit(tables, table, criterion.discount, wrapped.episode_limit):
         warn(note)
     regrets, best_actions = _regrets(tables, criterion)
-    shares, losses = visits(tables, table, criterion).sum(axis=1), table * regrets
+    shares = visits(tables, table, criterion).sum(axis=1)
+    losses = table * np.where(table > 0, regrets, 0)
     scale = abs(optimum(tables, criterion).value)
     if scale == 0:
         raise ValueError("the optimum is 0, so there is no gap to split")
@@ -105,7 +107,7 @@ def loss_map(
         tables.states.copy(),
         shares,
         each,
-        shares * each / scale,
+        shares * np.where(shares > 0, each, 0) / scale,
         worst,
         best_actions.copy(),
         finite,
@@ -164,7 +166,9 @@ def _regrets(tables: Tables, criterion: Criterion) -> tuple[Floats, Ints]:
                 "cannot be pinned on single steps; give a discount"
             )
         residuals = row_residuals(tables.mdp, best.values, criterion.discount)
-        regrets = residuals[best.policy, None] - residuals[tables.rows]
+        residuals[np.isnan(residuals)] = -np.inf  # these rows risk a dead end
+        with np.errstate(invalid="ignore"):  # in a dead end nothing is left to lose
+            regrets = residuals[best.policy, None] - residuals[tables.rows]
         return np.fmax(regrets, 0), tables.actions_of(best.policy)
 
     return tables.derived(("regrets", criterion), compute)

@@ -42,6 +42,20 @@ def test_the_optimum_never_risks_a_dead_end(trap_reward):
         sg.evaluate(env, [0, 0, 0, 0])
 
 
+def test_a_risk_of_a_dead_end_is_an_infinite_regret():
+    at = np.eye(4)  # state 1 is never reached, and state 2 is a trap
+    P = [[at[3], at[3], at[2]], [at[2], at[3], at[3]], [at[2]] * 3, [at[3]] * 3]
+    env = sg.from_tables(P, [[4, 3, 9], [0, 1, 1], [0] * 3, [0] * 3], terminal=[3])
+    losses = sg.loss_map(env, [1, 0, 0, 0])
+    assert losses.regrets.tolist() == [1, np.inf, 0, 0]
+    assert losses.losses.tolist() == [0.25, 0, 0, 0]
+    watched = sg.RegretInfo(env)
+    watched.reset(seed=0)
+    assert watched.step(2)[4]["regret"] == np.inf
+    with pytest.warns(UserWarning, match="baseline random is left out"):
+        assert sg.compare(env, {"mine": [1, 0, 0, 0]})["mine"].gap == 0.25
+
+
 @settings(max_examples=60)
 @given(st.integers(0, 10**6), st.booleans())
 def test_the_best_proper_policy_matches_brute_force(seed, free_steps):
