@@ -59,6 +59,7 @@ def value_of_information() -> Findings:
     axes.plot(equal, equal, color=plotting.GREY, linestyle="--", label="equal value")
     axes.set_yscale("symlog", linthresh=10, linscale=2)
     axes.yaxis.set_major_formatter("{x:g}")
+    axes.set_yticks([0, 5, 10, 30, 100])
     axes.set_ylim(bottom=-0.5)
     axes.set(xlabel="discretionary work, %", ylabel="non-discretionary work, %")
     axes.set_title("Profit gained by knowing the waiting jobs' classes")
