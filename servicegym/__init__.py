@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from servicegym.baselines.policy import Baseline, Policy
     from servicegym.baselines.tree.rule import TreeRule
     from servicegym.envs.base import ServiceEnv
+    from servicegym.envs.constrained import constrained
     from servicegym.envs.from_tables import from_tables
     from servicegym.envs.registry import register
     from servicegym.exact.pool import SteadyState, steady_state
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from servicegym.planning.staffing.head_count import Staffing
     from servicegym.scoring.api import baseline, compare, evaluate, solve
     from servicegym.scoring.export import MdpTables, tables
+    from servicegym.scoring.frontier import Frontier, frontier
     from servicegym.scoring.losses import LossMap, RegretInfo, loss_map
     from servicegym.scoring.pictures import plot_policies
     from servicegym.scoring.reference import ReferenceValue
@@ -44,6 +46,7 @@ __all__ = [
     "Comparison",
     "ContinuousTimeSystem",
     "FiniteSystem",
+    "Frontier",
     "LossMap",
     "MdpTables",
     "Policy",
@@ -61,9 +64,11 @@ __all__ = [
     "batched",
     "clinic",
     "compare",
+    "constrained",
     "evaluate",
     "fit",
     "from_tables",
+    "frontier",
     "loss_map",
     "plot_policies",
     "register",
@@ -82,6 +87,7 @@ _MODULES = {
     "baselines.policy": ("Baseline", "Policy"),
     "baselines.tree.rule": ("TreeRule",),
     "envs.base": ("ServiceEnv",),
+    "envs.constrained": ("constrained",),
     "envs.from_tables": ("from_tables",),
     "envs.registry": ("register",),
     "exact.pool": ("SteadyState", "steady_state"),
@@ -94,6 +100,7 @@ _MODULES = {
     "planning.staffing.head_count": ("Staffing",),
     "scoring.api": ("baseline", "compare", "evaluate", "solve"),
     "scoring.export": ("MdpTables", "tables"),
+    "scoring.frontier": ("Frontier", "frontier"),
     "scoring.losses": ("LossMap", "RegretInfo", "loss_map"),
     "scoring.pictures": ("plot_policies",),
     "scoring.reference": ("ReferenceValue",),

@@ -17,7 +17,7 @@ class Metered(Dense):
         return {f"m{k}": amounts[state.s][action] for k, amounts in enumerate(self.M)}
 
     def summarise(self, metrics):
-        first, *_, last = metrics.values()
+        first, last = metrics["m0"], metrics[f"m{len(self.M) - 1}"]
         return metrics | {"rate": 3 * first / (0.5 + last), "net": 2 + first - last}
 
 

@@ -63,10 +63,16 @@ def print_table(rows: Sequence[Mapping[str, Any]], title: str | None = None) -> 
 
 
 def print_score(title: str, score: "Score") -> None:
-    from servicegym.scoring.results import from_best, value_and_gap
+    from servicegym.scoring.results import feasibility, from_best, value_and_gap
 
     value, gap = value_and_gap(score)
-    say(f"{title}: value {value}, gap {gap or 'unknown'} ({score.method})")
+    absent = "unknown" if score.feasible else "none"
+    say(f"{title}: value {value}, gap {gap or absent} ({score.method})")
+    if verdict := feasibility(score):
+        say(f"Within the limits: {verdict}")
+        for name, error in score.violations_stderr.items():
+            if error and not score.violations[name]:
+                say(f"The standard error of {name} is {error:.2g}.")
     if behind := from_best(score):
         say(f"Its gap from the best known policy is {behind}.")
     say()

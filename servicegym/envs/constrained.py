@@ -37,6 +37,11 @@ class Costs:
         self._factors = [factors for factors, _ in costs]
         self.thresholds = np.array([threshold for _, threshold in costs])
 
+    def metrics(self, totals: Mapping[str, float]) -> dict[str, float]:
+        """The limited metrics, given the means or the sums of the amounts."""
+        pairs = zip(self._limits, self._ratios, strict=True)
+        return {limit.metric: ratio.of(totals) for limit, ratio in pairs}
+
     def of_numbers(self, states: Any, chosen: Any) -> Floats:
         """In states given by their numbers in the tables: one of them, or an array."""
         tables = self.env.tables
@@ -180,8 +185,18 @@ def constrained(env: Any, at_most: Bounds = None, at_least: Bounds = None) -> An
 
 def make_within(name: str, parameters: dict[str, Any], at_most: Bounds, at_least: Bounds) -> Env:
     """`lookup.make`, under these limits if there are any."""
-    env = make(name, parameters)
-    return Constrained(env, at_most, at_least) if at_most or at_least else env
+    return within(make(name, parameters), read_limits(at_most, at_least))
+
+
+def within(env: Env, limits: Limits) -> Env:
+    """The env, under any of these limits that it lacks."""
+    own = limits_of_env(env)
+    lacking = tuple(limit for limit in limits if limit not in own)
+    return Constrained(env, **as_arguments(lacking)) if lacking else env
+
+
+def limits_of_env(env: Any) -> Limits:
+    return limits_of_layers(_layers_of(env))
 
 
 def limits_of_layers(layers: Any) -> Limits:
@@ -198,17 +213,20 @@ def _checked(at_most: Bounds, at_least: Bounds) -> Limits:
 
 def _limits_within(env: Any) -> Limits:
     """Those that are on the env already. Raise if a wrapper would hide the actions taken."""
-    layers: list[Any] = []
-    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-        recodes = isinstance(env, gym.ActionWrapper | gym.vector.VectorActionWrapper)
-        if (recodes or env.action_space != env.env.action_space) and _has_costs(env.unwrapped):
+    for layer in _layers_of(env):
+        recodes = isinstance(layer, gym.ActionWrapper | gym.vector.VectorActionWrapper)
+        if (recodes or layer.action_space != layer.env.action_space) and _has_costs(env.unwrapped):
             raise ValueError(
-                f"the wrapper {type(env).__name__} changes the actions, on which the costs depend; "
+                f"the wrapper {type(layer).__name__} changes the actions, on which costs depend; "
                 "put the limits on the env first, and that wrapper around them"
             )
-        layers.insert(0, env)
-        env = env.env
-    return limits_of_layers(layers)
+    return limits_of_env(env)
+
+
+def _layers_of(env: Any) -> list[Any]:
+    """Its wrappers, innermost first."""
+    is_wrapper = isinstance(env, gym.Wrapper | gym.vector.VectorWrapper)
+    return [*_layers_of(env.env), env] if is_wrapper else []
 
 
 def _has_costs(env: object) -> bool:

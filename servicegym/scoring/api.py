@@ -12,6 +12,7 @@ from servicegym.baselines.catalogue import (
 )
 from servicegym.baselines.policy import Baseline, made_for
 from servicegym.common.errors import EndlessEpisodeError, TooLargeError
+from servicegym.exact.limits.criterion import with_limits
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.best_known import best_known
 from servicegym.scoring.evaluators.choice import evaluator_for
@@ -48,7 +49,8 @@ def solve(
         The value with its certificate, and an optimal policy; or a bound.
 
     Raises:
-        ValueError: The system is too large, or a wrapper may change its rewards or dynamics.
+        ValueError: The system is too large, a wrapper may change its rewards or dynamics, or no
+            policy meets its limits. That error's `nearest` holds limits that can be met.
         RuntimeError: The answer could not be certified.
 
     Examples:
@@ -200,7 +202,7 @@ def baseline(env: Any, name: str, **parameters: Any) -> Baseline:
         name: The baseline's name, as `servicegym list ENV` shows it. Or "best_known": the
             optimum if that is known, else a trained agent that ships for these very parameters,
             else the best tuned heuristic.
-        **parameters: The heuristic's own. Those that are not given are tuned.
+        **parameters: The heuristic's own. Those that are not given are tuned, within any limits.
 
     Returns:
         A function from the unwrapped env's observation to an action, with its `parameters`.
@@ -211,7 +213,8 @@ def baseline(env: Any, name: str, **parameters: Any) -> Baseline:
     """
     wrapped = wrapped_env_of(env)
     if not means_best_known(wrapped.env, name):
-        return build_baseline(wrapped.env, name, **parameters)
+        criterion = with_limits(Criterion(), wrapped.limits) if wrapped.limits else None
+        return build_baseline(wrapped.env, name, criterion, **parameters)
     if parameters:
         raise ValueError(f"{name} takes no parameters, but got {', '.join(parameters)}")
     return made_for(wrapped.env, best_known(wrapped).policy)

@@ -15,7 +15,7 @@ from servicegym.exact.mdp.policy_value import Criterion, visits
 from servicegym.scoring.notes import warn
 from servicegym.scoring.play.tabulation import tabulate_policy
 from servicegym.scoring.play.time_limit import left_out_limit
-from servicegym.scoring.play.wrapped_env import Env, wrapped_env_of
+from servicegym.scoring.play.wrapped_env import Env, WrappedEnv, wrapped_env_of
 from servicegym.scoring.scorer import prepare_policy
 from servicegym.systems.tables import Tables
 
@@ -90,7 +90,7 @@ def loss_map(
         0.1516
     """
     wrapped, criterion = wrapped_env_of(env), Criterion.of(discount, None)
-    finite = wrapped.finite_env("a loss map")
+    finite = _without_limits(wrapped, "a loss map")
     tables = finite.tables
     table = tabulate_policy(wrapped, prepare_policy(wrapped, policy, stochastic, criterion))
     if note := left_out_limit(tables, table, criterion.discount, wrapped.episode_limit):
@@ -134,7 +134,7 @@ class RegretInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArg
     def __init__(self, env: Env, discount: float | None = None) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, discount=discount)
         super().__init__(env)
-        self._inner = wrapped_env_of(env).finite_env("RegretInfo")
+        self._inner = _without_limits(wrapped_env_of(env), "RegretInfo")
         self._regrets, self._best = _regrets(self._inner.tables, Criterion.of(discount, None))
         self._state = self._inner.tables.start
 
@@ -153,6 +153,15 @@ class RegretInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArg
         self._state = self._inner.index
         best = self._inner.action_of(self._best[self._state])
         return info | {"regret": regret, "optimal_action": best}
+
+
+def _without_limits(wrapped: WrappedEnv, purpose: str) -> FiniteEnv:
+    if wrapped.limits:
+        raise ValueError(
+            f"{purpose} takes no limits, under which a single action is neither right nor wrong; "
+            "pass the env without them"
+        )
+    return wrapped.finite_env(purpose)
 
 
 def _regrets(tables: Tables, criterion: Criterion) -> tuple[Floats, Ints]:

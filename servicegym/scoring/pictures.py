@@ -15,6 +15,7 @@ from servicegym.common.arrays import Array, Floats, Ints
 from servicegym.common.errors import unknown
 from servicegym.common.plotting import COLOURS, label, new_figure
 from servicegym.common.text import percent
+from servicegym.envs.constrained import within
 from servicegym.envs.drawing import whole_ticks
 from servicegym.envs.finite import FiniteEnv
 from servicegym.exact.mdp.policy_value import Criterion, visits
@@ -65,7 +66,10 @@ def plot_policies(
     if not isinstance(policies, Mapping):
         policies = {name: name for name in policies}
     panels = []
-    for name, policy in {"optimum": solve(finite).policy, **policies}.items():
+    for name, policy in {
+        "optimum": solve(within(finite, wrapped.limits)).policy,
+        **policies,
+    }.items():
         chosen = tabulate_policy(wrapped, prepare_policy(wrapped, policy, stochastic))
         taken = _taken(tables, chosen)
         if note := left_out_limit(tables, taken, 1.0, wrapped.episode_limit):

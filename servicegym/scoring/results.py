@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from servicegym.baselines.policy import Policy
 from servicegym.common.arrays import Floats
@@ -26,6 +26,9 @@ class Solution:
         values: In a finite env, the optimal value of each state in `tables(env).states`. Under the
             long-run average they are relative values: how much more a state earns in all than the
             start does. It is None for a bound, and where the average can depend on the state.
+            Under limits it is None too.
+        prices: Under limits, by metric: the value gained for each unit by which its limit is eased.
+            `value` is then the optimum over all policies, and `lower` is what `policy` earns.
 
     Examples:
         >>> best = sg.solve("DiscretionaryRelease")
@@ -41,6 +44,15 @@ class Solution:
     policy: Policy | Any = field(default=None, repr=False, compare=False)
     stderr: float = 0.0
     values: Floats | Any = field(default=None, repr=False, compare=False)
+    prices: dict[str, float] = field(default_factory=dict, repr=False, hash=False)
+
+
+class Feasibility(NamedTuple):
+    """The fields of a `Score` that say whether it meets the env's limits."""
+
+    feasible: bool
+    violations: dict[str, float]
+    violations_stderr: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -64,6 +76,9 @@ class Score:
             is negative for a better policy, and None if no policy is known. It is worked out when
             it is first read, which may mean tuning every heuristic.
         gap_from_best_stderr: The standard error of `gap_from_best`.
+        feasible: Whether it meets the env's limits, if that has any. If not, it has no gap.
+        violations: By limited metric, how far it passes the limit; 0 if it meets it.
+        violations_stderr: The standard error of each limited metric; 0 when it is exact.
 
     Examples:
         >>> score = sg.evaluate("DiscretionaryRelease", "single_threshold")
@@ -82,6 +97,9 @@ class Score:
     notes: tuple[str, ...] = field(default=(), compare=False)
     gap_from_best: float | None = lazy_field(None)
     gap_from_best_stderr: float = lazy_field(0.0)
+    feasible: bool = True
+    violations: dict[str, float] = field(default_factory=dict)
+    violations_stderr: dict[str, float] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return resolved(self)
@@ -94,6 +112,17 @@ def value_and_gap(score: Score) -> tuple[str, str]:
     value = shown(score.value) + (f" ± {score.stderr:.2g}" if score.stderr else "")
     gap = percent(score.gap) + (f" ± {percent(score.gap_stderr)}" if score.gap_stderr else "")
     return value, gap
+
+
+def feasibility(score: Score) -> str:
+    """Such as "yes", or "no: wait by 0.02 ± 0.001"; or nothing if there are no limits."""
+    errors = {name: f" ± {error:.2g}" for name, error in score.violations_stderr.items() if error}
+    passed = [
+        f"{printable(name)} by {excess:.3g}{errors.get(name, '')}"
+        for name, excess in score.violations.items()
+        if excess
+    ]
+    return f"no: {', '.join(passed)}" if passed else "yes" if score.violations else ""
 
 
 def from_best(score: Score) -> str:
@@ -143,17 +172,17 @@ class Comparison(Mapping[str, Score]):
 
     def __repr__(self) -> str:
         lines: list[tuple[str, ...]] = [
-            ("policy", "value", "gap", "gap from best", "method", "parameters")
+            ("policy", "value", "gap", "gap from best", "feasible", "method", "parameters")
         ]
         for name, score in self.items():
             value, gap = value_and_gap(score)
             tuned = ", ".join(f"{k}={v}" for k, v in self.parameters.get(name, {}).items())
-            gaps = gap, from_best(score)
+            gaps = gap, from_best(score), feasibility(score)
             label = printable(name) + (" *" if name in self.sees_more else "")
             lines.append((label, value, *gaps, score.method, printable(tuned)))
-        sides = "<>>><<"
-        if not any(line[3] for line in lines[1:]):
-            lines, sides = [line[:3] + line[4:] for line in lines], "<>><<"
+        kept = [i for i in range(7) if i not in (3, 4) or any(line[i] for line in lines[1:])]
+        lines = [tuple(line[i] for i in kept) for line in lines]
+        sides = ["<>>><<<"[i] for i in kept]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         layout = "  ".join(f"{{:{side}{n}}}" for side, n in zip(sides, widths, strict=True))
         table = "\n".join(layout.format(*line).rstrip() for line in lines)

@@ -6,6 +6,7 @@ from typing import Any
 
 from servicegym.baselines.catalogue import means_best_known
 from servicegym.common.caching import cached_property
+from servicegym.exact.limits.criterion import with_limits
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.best_known import BestKnownRuns, best_known, episode_values
 from servicegym.scoring.evaluators.choice import evaluator_for
@@ -14,13 +15,15 @@ from servicegym.scoring.notes import collecting
 from servicegym.scoring.play.policies import PreparedPolicy, adapt_policy, baseline_policy
 from servicegym.scoring.play.snapshot import locked
 from servicegym.scoring.play.wrapped_env import WrappedEnv
-from servicegym.scoring.results import Score, Solution
+from servicegym.scoring.results import Feasibility, Score, Solution
 
 
 def prepare_policy(
     wrapped: WrappedEnv, policy: Any, stochastic: bool, criterion: Criterion | None = None
 ) -> PreparedPolicy:
     """Prepare anything that `evaluate` takes as a policy."""
+    if wrapped.limits:
+        criterion = with_limits(criterion or Criterion(), wrapped.limits)
     with locked(wrapped.env.unwrapped), collecting() as notes:
         if means_best_known(wrapped.env, policy):
             prepared = baseline_policy(wrapped.env, best_known(wrapped, criterion).policy)
@@ -57,11 +60,12 @@ class Scorer:
         """The optimum or the bound, as a row of a table."""
         if best.policy is None:
             return Score(best.value, 0.0, best.stderr, "simulation" if best.stderr else "exact", {})
-        metrics = self.score(baseline_policy(self._wrapped.env, best.policy)).metrics
-        return Score(best.value, 0.0, 0.0, "exact", metrics, gap_from_best=0.0)
+        own = self.score(baseline_policy(self._wrapped.env, best.policy))
+        met = Feasibility(own.feasible, own.violations, own.violations_stderr)._asdict()
+        return Score(best.value, 0.0, 0.0, "exact", own.metrics, gap_from_best=0.0, **met)
 
     @cached_property
     def best_known_runs(self) -> BestKnownRuns | None:
-        """None for a discount or a horizon, under which no policy is known to be best."""
-        known = self._options.criterion.undiscounted_without_horizon
+        """None for a discount, a horizon or limits, under which no policy is known to be best."""
+        known = self._options.criterion.undiscounted_without_horizon and not self._wrapped.limits
         return BestKnownRuns(self._wrapped, self._options) if known else None

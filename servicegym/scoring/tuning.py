@@ -19,13 +19,16 @@ from servicegym.common.fingerprint import fingerprint
 from servicegym.common.progress import working
 from servicegym.common.tuning import Point, local_search
 from servicegym.envs.base import ServiceEnv
+from servicegym.envs.constrained import limits_of_env, within
 from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.plain import as_service_env
+from servicegym.exact.limits.criterion import limits_of, with_limits
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.api import evaluate
 from servicegym.scoring.play.guard import AssumptionError, Guard
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
 from servicegym.systems.actions import VALUES_ADVICE, values_of
+from servicegym.systems.limits import merit
 
 _MAX_EXHAUSTIVE = 200  # candidates, up to which all are tried
 _COARSE_GRID_SIZE = 64  # candidates on the grid from which a larger search begins
@@ -39,7 +42,8 @@ def tuned(**ranges: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     Candidates are scored as `evaluate` does, which is exact in a finite env, and under the discount
     or horizon of the comparison. Up to 200 candidates are all tried. More are searched from a
     coarse grid, until no step in one parameter or in two does better. A candidate is skipped if
-    the builder raises ValueError for it, or if it may never end the episode.
+    the builder raises ValueError for it, or if it may never end the episode. Under limits the
+    best feasible candidate wins, or else the one that passes them least.
 
     Args:
         **ranges: For each parameter its least and greatest whole number, a range, or a set of
@@ -75,7 +79,8 @@ class _Builder(TunableBuilder):
 
     def __call__(self, env: Any, /, **parameters: Any) -> Any:
         if self._ranges.keys() - parameters.keys():
-            parameters = self.tune(as_service_env(env.unwrapped), Criterion(), parameters)
+            criterion = with_limits(Criterion(), limits_of_env(env))
+            parameters = self.tune(as_service_env(env.unwrapped), criterion, parameters)
         return self.function(env.unwrapped, **parameters)
 
     def __reduce__(self) -> str:
@@ -153,9 +158,11 @@ class _PolicyValues:
             with suppress(AssumptionError):
                 return exact_value(env.tables, _actions_of(env, policy), criterion)
         discount = None if criterion.discount == 1 else criterion.discount
-        score = evaluate(env, policy, discount=discount, horizon=criterion.horizon, seed=_SEED)
+        limits = limits_of(criterion)
+        limited = within(env, limits)
+        score = evaluate(limited, policy, discount=discount, horizon=criterion.horizon, seed=_SEED)
         self._scored_exactly = score.method == "exact"
-        return score.value
+        return merit(score.value, limits, score.violations)
 
 
 def _actions_of(env: FiniteEnv, policy: Any) -> Ints:

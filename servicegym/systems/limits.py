@@ -11,6 +11,7 @@ TOLERANCE = 1e-9
 """A limit is met if it is passed by no more than this share of its `scale`: a rounding error."""
 
 _LEAST_SCALE = 1e-3
+_INFEASIBLE = -1e200
 
 
 class Limit(NamedTuple):
@@ -54,11 +55,12 @@ def read_limits(at_most: Any = None, at_least: Any = None) -> Limits:
 
 
 def as_arguments(limits: Limits) -> dict[str, dict[str, float]]:
-    """The inverse of `read_limits`."""
-    return {
-        name: {limit.metric: limit.bound for limit in limits if limit.sign == sign}
-        for name, sign in (("at_most", AT_MOST), ("at_least", AT_LEAST))
-    }
+    """The inverse of `read_limits`. Of two on the same side of a metric, the tighter stays."""
+    arguments: dict[str, dict[str, float]] = {"at_most": {}, "at_least": {}}
+    for metric, bound, sign in limits:
+        side, tighter = ("at_most", min) if sign == AT_MOST else ("at_least", max)
+        arguments[side][metric] = tighter(bound, arguments[side].get(metric, bound))
+    return arguments
 
 
 def violations(limits: Limits, metrics: Mapping[str, float]) -> dict[str, float]:
@@ -70,9 +72,11 @@ def violations(limits: Limits, metrics: Mapping[str, float]) -> dict[str, float]
     return found
 
 
-def total_violation(limits: Limits, metrics: Mapping[str, float]) -> float:
-    """The sum of the violations, each as a share of its limit."""
-    return sum(limit.violation(metrics[limit.metric]) / limit.scale for limit in limits)
+def merit(value: float, limits: Limits, violations: Mapping[str, float]) -> float:
+    """What a search maximises: a feasible policy's value, or else far less than any value, and
+    less the further the limits are passed."""
+    excess = sum(violations[limit.metric] / limit.scale for limit in limits)
+    return _INFEASIBLE * min(excess, 1e50) if excess else value
 
 
 def in_words(limits: Limits) -> str:

@@ -8,11 +8,9 @@ import numpy as np
 
 from servicegym.common.arrays import Floats
 from servicegym.exact.mdp.policy_value import Criterion, time_unit, value_of, visits
-from servicegym.systems.limits import Limits, total_violation, violations
+from servicegym.systems.limits import Limits, merit, violations
 from servicegym.systems.ratios import ratio_in, row_amounts
 from servicegym.systems.tables import Tables
-
-_INFEASIBLE = -1e200  # below any value, and above the score of a candidate that is refused
 
 
 @dataclass(frozen=True)
@@ -50,9 +48,7 @@ class Standing(NamedTuple):
 
     @property
     def merit(self) -> float:
-        """For a search: the value if it is feasible, or else far less, the further off it is."""
-        excess = total_violation(self.limits, self.metrics)
-        return _INFEASIBLE * min(excess, 1e50) if excess else self.value
+        return merit(self.value, self.limits, self.violations)
 
 
 def standing(tables: Tables, policy: Floats, criterion: Criterion) -> Standing:

@@ -22,10 +22,11 @@ class InfeasibleError(ValueError):
     """No policy meets the limits.
 
     Attributes:
-        nearest: Limits that can just be met, as the arguments `at_most` and `at_least`.
+        nearest: Limits that can just be met, as the arguments `at_most` and `at_least`. It is
+            None if the limits can be met, but by no stationary policy that was found.
     """
 
-    nearest: dict[str, dict[str, float]]
+    nearest: dict[str, dict[str, float]] | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def _solve(tables: Tables, criterion: Criterion, tolerance: float) -> Constraine
         raise infeasible(polytope, limits)
     found = _best_stationary(polytope, plan, limits, _MAX_BRANCHINGS)
     if found is None:
-        raise ValueError(
+        raise InfeasibleError(
             f"no stationary policy of {tables.dynamics.name} was found with {in_words(limits)}. A "
             "policy that tosses a coin once, to choose where it settles, meets that on average and "
             f"earns {plan.point[0]:.6g}; give a discount, or ease the limits"

@@ -44,6 +44,7 @@ def maximise(
     """The best mixture that meets the limits, or None if none does."""
     if not (polytope.vertices and limits):
         polytope.explore(objective)
+    units = np.array([polytope.unit(limit) for limit in limits])  # which more vertices change
     program = Program(objective, _constraints(polytope, limits))
     if limits:
         nearest = _generate(polytope, program._replace(objective=None), tolerance)[0]
@@ -51,7 +52,6 @@ def maximise(
         if excesses.max() > limit_rules.TOLERANCE / 2:
             return None
         program = program.eased(excesses)
-    units = np.array([polytope.unit(limit) for limit in limits])
     best, upper = _generate(polytope, program, tolerance)
     used = np.flatnonzero(best.weights)
     vertices = [polytope.vertices[i] for i in used]

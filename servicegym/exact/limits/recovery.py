@@ -46,10 +46,10 @@ class Blend(NamedTuple):
         highest = np.max([np.where(share > 0, own, 0) for own, share in pairs], axis=0)
         return np.asarray(np.any([(share > 0) & (own != highest) for own, share in pairs], axis=0))
 
-    def __call__(self, step: int | None = None) -> Floats:
+    def __call__(self, step: int | None = None, states: Ints | slice = slice(None)) -> Floats:
         """Its table of action probabilities, at this step if it has a horizon."""
-        positions = np.where(self.allowed, self.allowed.cumsum(axis=1) - 1, -1)
-        at = ... if step is None else step
+        allowed, at = self.allowed[states], states if step is None else (step, states)
+        positions = np.where(allowed, allowed.cumsum(axis=1) - 1, -1)
         table = np.zeros(positions.shape)
         for own, share in zip(self.choices, self.shares, strict=True):
             table += (positions == own[at][:, None]) * share[at][:, None]

@@ -25,6 +25,7 @@ from servicegym.common.progress import working
 from servicegym.common.tuning import race
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import is_finite
+from servicegym.exact.limits.criterion import with_limits
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.choice import evaluator_for
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
@@ -59,8 +60,10 @@ def best_known(wrapped: WrappedEnv, criterion: Criterion | None = None) -> Named
     bare, env = _without_wrappers(wrapped), wrapped.env
     reference = reference_of(env)
     if is_finite(env) and env.tabular:
-        options = EvaluationOptions(criterion or Criterion())
+        options = EvaluationOptions(with_limits(criterion or Criterion(), wrapped.limits))
         return NamedPolicy(OPTIMUM, evaluator_for(bare, options).solve().policy)
+    if wrapped.limits:
+        raise ValueError(f"{env.name} has no tables, and so no {BEST_KNOWN} policy under limits")
     if reference and (optimum := reference.optimum()) and optimum.policy is not None:
         return NamedPolicy(OPTIMUM, optimum.policy)
     if found := _without_optimum(bare):

@@ -1,16 +1,21 @@
 """The evaluator's base class: gaps from an optimum or a bound, for any kind of env."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from servicegym.common.arrays import Floats
 from servicegym.common.checks import whole_number
 from servicegym.common.errors import unknown
+from servicegym.exact.limits.criterion import limits_of, with_limits
+from servicegym.exact.limits.optimum import InfeasibleError
+from servicegym.exact.limits.recovery import CLOSE
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.caveats import note_scale
+from servicegym.scoring.evaluators.feasibility import judge, never_settles
 from servicegym.scoring.evaluators.long_run import standard_error
 from servicegym.scoring.notes import collecting, note, warn
 from servicegym.scoring.play.policies import PreparedPolicy
@@ -50,7 +55,8 @@ class Evaluator(ABC):
     """Scores policies in one env, all against the same optimum and on the same episodes."""
 
     def __init__(self, wrapped: WrappedEnv, options: EvaluationOptions) -> None:
-        self.wrapped, self.options = wrapped, options
+        self.wrapped, self.limits = wrapped, wrapped.limits or limits_of(options.criterion)
+        self.options = replace(options, criterion=with_limits(options.criterion, self.limits))
         self._reference = reference_of(wrapped.env)
 
     @abstractmethod
@@ -70,13 +76,23 @@ class Evaluator(ABC):
     def solvable(self) -> bool:
         """Whether `solve` has an answer, so that scores have gaps."""
         with locked(self.wrapped.env.unwrapped):
-            return not self.wrapped.task_changer and self._why_no_reference is None
+            if self.wrapped.task_changer or self._why_not_within_limits:
+                return False
+            return self._why_no_reference is None
+
+    @property
+    def _why_not_within_limits(self) -> str | None:
+        if self.limits and not self.wrapped.tabular:
+            return f"{self.wrapped.env.name} has no tables, and so no optimum under limits"
+        return None
 
     def solve(self) -> Solution:
         """The optimum or a bound, or a ValueError that says why there is neither."""
         with locked(self.wrapped.env.unwrapped):
             if self.wrapped.task_changer:
                 self.wrapped.require_same_task("solve")
+            if reason := self._why_not_within_limits:
+                raise ValueError(f"{reason}; evaluate says whether a policy meets them")
             return self._solve()
 
     def play(self, prepared: PreparedPolicy) -> tuple[Score, Simulation]:
@@ -87,7 +103,20 @@ class Evaluator(ABC):
             score = self._score(prepared, simulation)
             if not simulation.cut:
                 mention_the_limit(wrapped, self.options.criterion)
+        if self.limits:
+            found = simulation.feasibility or never_settles(self.limits)
+            score = replace(score, gap=score.gap if found.feasible else None, **found._asdict())
         return replace(score, notes=(*prepared.notes, *notes)), simulation
+
+    def _judge(
+        self,
+        simulation: Simulation,
+        runs: Sequence[Any],
+        metrics_of: Callable[[Any], Mapping[str, float]],
+    ) -> None:
+        """Record whether the policy meets the limits, given what `metrics_of` some runs are."""
+        if self.limits:
+            simulation.feasibility = judge(self.limits, runs, metrics_of)
 
     def _bounds_of(self, seeds: Sequence[int]) -> Floats | None:
         """The registered bound of each episode, if there is one."""
@@ -113,6 +142,12 @@ class Evaluator(ABC):
         """What a gap is measured from. If there is nothing, a note says why."""
         if not self.options.gaps:
             return None
+        if simulation.feasibility and not simulation.feasibility.feasible:
+            note("there is no gap, as the policy does not meet the limits")
+            return None
+        if reason := self._why_not_within_limits:
+            note(f"there is no gap, as {reason}")
+            return None
         changer = simulation.wrapped.task_changer or simulation.task_changer
         lacking = None if changer and self._reference else self._why_no_reference
         if lacking == "":
@@ -121,7 +156,10 @@ class Evaluator(ABC):
             warn(f"there is no gap, as {changer or lacking}")
         else:
             simulation.wrapped.warn_of_own_state()
-            simulation.solution = self._solve()
+            try:
+                simulation.solution = self._solve()
+            except InfeasibleError as error:  # though a simulated policy seems to meet them
+                warn(f"there is no gap, as {error}")
         return simulation.solution
 
     def _exact_score(
@@ -130,11 +168,10 @@ class Evaluator(ABC):
         gap = None
         if best := self._best_for(simulation):
             note_scale(value, best.value, max(gross, abs(value)))
-            gap = (
-                0.0
-                if best.lower <= value <= best.upper
-                else _relative_to_best(best.value - value, best)
-            )
+            optimal = best.lower <= value <= best.upper
+            if self.limits:  # `lower` may be far off, and rounding may pass a limit
+                optimal = value >= max(best.lower, best.value - CLOSE * abs(best.value)) - 1e-12
+            gap = 0.0 if optimal else _relative_to_best(best.value - value, best)
         return Score(value, gap, 0.0, "exact", metrics)
 
     def _sampled_score(

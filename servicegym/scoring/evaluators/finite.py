@@ -1,7 +1,7 @@
 """Scoring a finite system: exactly from its tables, or by simulation."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +14,10 @@ from servicegym.common.arrays import Floats, Ints
 from servicegym.common.caching import cached_property
 from servicegym.common.errors import EndlessEpisodeError
 from servicegym.common.progress import counted
+from servicegym.envs.constrained import Costs
 from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.sampler import play_tables
+from servicegym.exact.limits.optimum import constrained_optimum
 from servicegym.exact.mdp.optimum import METHODS, optimum, state_values
 from servicegym.exact.mdp.policy_value import TimeVaryingPolicy, time_unit, value_of, visits
 from servicegym.scoring.evaluators.caveats import warn_of_far_trap
@@ -33,7 +35,7 @@ from servicegym.scoring.evaluators.long_run import (
 )
 from servicegym.scoring.evaluators.overflow import warn_of_overflow
 from servicegym.scoring.notes import warn
-from servicegym.scoring.play.policies import HorizonPolicy, PreparedPolicy
+from servicegym.scoring.play.policies import HorizonPolicy, PreparedPolicy, mixed_policy
 from servicegym.scoring.play.rollouts import Simulation, episode_seeds, policy_generator
 from servicegym.scoring.play.tabulation import NotTabularError, TablesWrongError, tabulate_policy
 from servicegym.scoring.play.time_limit import left_out_limit
@@ -48,6 +50,7 @@ STEPS_WITHOUT_TABLES = 2_000
 """A system too large for tables steps a hundred times more slowly."""
 
 Path = tuple[Floats, Ints, Ints]  # the rewards, states and actions of one run
+Totals = tuple[Mapping[str, float], float]  # each metric's weighted sum, and what to divide it by
 
 
 class FiniteEvaluator(Evaluator):
@@ -74,6 +77,12 @@ class FiniteEvaluator(Evaluator):
             return None
         return f"{self.env.name} has too many states to be solved"
 
+    def solve(self) -> Solution:
+        best, criterion = super().solve(), self.options.criterion
+        if self.limits and (caveat := constrained_optimum(self.env.tables, criterion).caveat):
+            warn(caveat)
+        return best
+
     def _solve(self) -> Solution:
         return self._solution
 
@@ -99,7 +108,9 @@ class FiniteEvaluator(Evaluator):
             warn(note)
         states, actions = np.nonzero(counts)
         totals = _totals(self.env.dynamics, tables.states[states], actions, counts[states, actions])
-        metrics = self._metrics(totals, 1.0 if self.env.episodic else float(counts.sum()))
+        weight = 1.0 if self.env.episodic else float(counts.sum())
+        metrics = self._metrics(totals, weight)
+        self._judge(simulation, [(totals, weight)], self._limited_metrics)
         sizes = np.abs(tables.mdp.rewards[tables.rows[states, actions]])
         gross = float(counts[states, actions] @ sizes) / time_unit(tables, criterion)
         score = self._exact_score(simulation, value_of(tables, counts, criterion), metrics, gross)
@@ -120,6 +131,8 @@ class FiniteEvaluator(Evaluator):
         if not self.env.tabular and self._why_no_reference is None:
             return self._bound_solution(self._bounds)
         tables, criterion = self.env.tables, self.options.criterion
+        if self.limits:
+            return self._solution_within_limits()
         best = optimum(tables, criterion, self._solver)
         policy: Policy
         if criterion.horizon is None:
@@ -134,6 +147,13 @@ class FiniteEvaluator(Evaluator):
                 warn(note)
         bounds = best.value / unit, best.lower / unit, best.upper / unit
         return Solution(*bounds, "exact", policy, values=state_values(tables, criterion, best))
+
+    def _solution_within_limits(self) -> Solution:
+        if self._solver != METHODS[0]:
+            raise ValueError(f"method={self._solver!r}: limits are solved by {METHODS[0]} alone")
+        best = constrained_optimum(self.env.tables, self.options.criterion)
+        policy, prices = mixed_policy(self.env, best.policy), dict(best.prices)
+        return Solution(best.value, best.lower, best.upper, "exact", policy, prices=prices)
 
     def _tabulate(
         self, prepared: PreparedPolicy, wrapped: WrappedEnv
@@ -158,7 +178,7 @@ class FiniteEvaluator(Evaluator):
         self, prepared: PreparedPolicy, simulation: Simulation, table: Floats | None
     ) -> Score:
         dynamics, discount = self.env.dynamics, self.options.criterion.discount
-        values, totals, total_weight = [], Counter[str](), 0.0
+        values, runs = [], []
         average, replaced, steps = LongRunAverage(dynamics.step_length), 0.0, 0
         with simulation.wrapped.borrowed():
             for (rewards, states, actions), forbidden in self._paths(prepared, simulation, table):
@@ -168,15 +188,16 @@ class FiniteEvaluator(Evaluator):
                     values.append(average.of(rewards))
                 else:
                     values.append(discounted_sum(rewards, discount))
-                totals.update(_totals(dynamics, states, actions, weights))
-                total_weight += 1.0 if self.env.episodic else weights.sum()
+                weight = 1.0 if self.env.episodic else weights.sum()
+                runs.append((_totals(dynamics, states, actions, weights), weight))
                 if prepared.chosen is not None:
                     visited = self.env.tables.find(states)
                     forbidden = prepared.chosen.sum(1, where=~self.env.tables.masks)[visited].sum()
                 replaced, steps = replaced + forbidden, steps + len(states)
         if not simulation.cut:
             average.warn_of_drift()
-        metrics = self._metrics(totals, total_weight) if steps else {}
+        metrics = self._metrics(*_pooled(runs)) if steps else {}
+        self._judge(simulation, runs, self._limited_metrics)
         score = self._sampled_score(simulation, np.array(values), metrics)
         return replace(score, replaced=float(replaced / max(steps, 1)))
 
@@ -226,6 +247,17 @@ class FiniteEvaluator(Evaluator):
     def _metrics(self, totals: Mapping[str, float], weight: float) -> dict[str, float]:
         means = {name: total / weight for name, total in totals.items()}
         return {name: float(value) for name, value in self.env.system.summarise(means).items()}
+
+    def _limited_metrics(self, runs: Sequence[Totals]) -> dict[str, float]:
+        totals, weight = _pooled(runs)
+        return Costs(self.env, self.limits).metrics({k: v / weight for k, v in totals.items()})
+
+
+def _pooled(runs: Sequence[Totals]) -> Totals:
+    totals = Counter[str]()
+    for own, _ in runs:
+        totals.update(own)
+    return totals, sum(weight for _, weight in runs)
 
 
 def _logged(env: FiniteEnv, log: list[tuple[Any, Any]]) -> tuple[Ints, Ints]:

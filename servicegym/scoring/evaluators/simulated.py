@@ -95,6 +95,7 @@ class SimulationEvaluator(Evaluator):
                 # A neural net's float32 varies by batch row.
                 if np.allclose(runs.values, runs.values[0], rtol=1e-7, atol=0):
                     metrics = self._metrics(runs.records[:1])
+                    self._judge(simulation, runs.records[:1], self._metrics)
                     score = self._exact_score(simulation, float(runs.values[0]), metrics)
                     return replace(score, replaced=runs.replaced)
             if method is None:
@@ -105,6 +106,7 @@ class SimulationEvaluator(Evaluator):
         if self._reference and runs.records and self._reference.unstable(runs.records):
             return Score(-np.inf, np.inf, 0.0, "simulation", {}, unstable=True)
         average.warn_of_drift()
+        self._judge(simulation, runs.records, self._metrics)
         score = self._sampled_score(simulation, runs.values, self._metrics(runs.records))
         return replace(score, replaced=runs.replaced)
 

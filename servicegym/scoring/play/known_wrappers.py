@@ -24,7 +24,7 @@ OUTPUT_ONLY = (
 """They change nothing, and write what they see to files or the screen, so scoring skips them."""
 
 INFO_ONLY = _of("gymnasium", "OrderEnforcing", "RecordEpisodeStatistics") | _of(
-    "servicegym", "RegretInfo"
+    "servicegym", "Constrained", "RegretInfo"
 )
 """They change nothing but `info`."""
 

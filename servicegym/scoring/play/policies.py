@@ -10,7 +10,7 @@ import numpy as np
 from servicegym.baselines.actions import Space, actions_of, sample
 from servicegym.baselines.batched import BatchedPolicy
 from servicegym.baselines.catalogue import build_baseline
-from servicegym.baselines.finite import StatePolicy, TunedPolicy, as_probabilities, table_policy
+from servicegym.baselines.finite import StatePolicy, as_probabilities, table_policy
 from servicegym.baselines.policy import (
     Baseline,
     BatchPolicy,
@@ -23,6 +23,7 @@ from servicegym.baselines.policy import (
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import FiniteEnv, is_finite
+from servicegym.exact.limits.recovery import Blend
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.notes import warn
 from servicegym.scoring.play.stack import Stack, flat_mask
@@ -128,16 +129,40 @@ class HorizonPolicy(PolicyBase, Baseline):
         return np.asarray(self._choices[step])
 
 
+class _MixedHorizonPolicy(HorizonPolicy):
+    """The same under limits, where it draws some of its actions."""
+
+    stochastic = True
+
+    def __init__(self, env: FiniteEnv, blend: Blend) -> None:
+        super().__init__(env, blend.choices[0])
+        self._blend, self._generator = blend, np.random.default_rng()
+
+    def table(self, step: int) -> Floats:
+        self._at(step)
+        return self._blend(step)
+
+    def __call__(self, observation: Any) -> Any:
+        states = self.env.tables.find(self.env.states_of(np.asarray(observation)[None]))
+        self._at(self._step)
+        row, self._step = self._blend(self._step, states), self._step + 1
+        return self.env.action_of(sample(row, self._generator)[0])
+
+
+def mixed_policy(env: FiniteEnv, policy: Floats | Blend) -> Policy:
+    """What `exact.limits` found, as a policy of the env."""
+    if isinstance(policy, Blend):
+        return _MixedHorizonPolicy(env, policy)
+    return table_policy(env, policy)
+
+
 def adapt_policy(
     wrapped: WrappedEnv, policy: Any, stochastic: bool, criterion: Criterion | None
 ) -> PreparedPolicy:
     """Prepare any policy but "best_known". A named baseline is tuned for the `criterion`."""
     env = wrapped.env
     if isinstance(policy, str):
-        built = build_baseline(env, policy, criterion)
-        if criterion is not None and isinstance(built, TunedPolicy):
-            built = built.tuned_for(criterion)
-        return baseline_policy(env, built)
+        return baseline_policy(env, build_baseline(env, policy, criterion))
     if isinstance(policy, np.ndarray | list):
         if not is_finite(env):
             raise ValueError(f"a table of actions needs a finite system, and {env.name} is not one")

@@ -23,7 +23,7 @@ from servicegym.scoring.play.policies import PreparedPolicy
 from servicegym.scoring.play.stack import Stack, Traffic, flat_mask, frozen
 from servicegym.scoring.play.watch import PolicyWatch
 from servicegym.scoring.play.wrapped_env import WrappedEnv
-from servicegym.scoring.results import Solution
+from servicegym.scoring.results import Feasibility, Solution
 
 _EPISODES_PER_BATCH = 100  # episodes that a batch policy plays in step
 _REPORT_EVERY = 500  # steps
@@ -65,6 +65,7 @@ class Simulation:
         begin: Called on the unwrapped env after the reset that starts each episode.
         after_step: Called after each step of any episode.
         task_changer: A wrapper that was first seen here to change the task, as a clause.
+        feasibility: Whether it met the env's limits, if that has any.
         solution: What the gap was measured from.
         in_turn: Why a batch policy has to play one episode at a time, as a clause.
         values: Each episode's value, if the score is their mean.
@@ -76,6 +77,7 @@ class Simulation:
     begin: Callable[[Any], None] | None = None
     after_step: Callable[[], None] | None = None
     task_changer: str | None = None
+    feasibility: Feasibility | None = None
     solution: Solution | None = None
     in_turn: str | None = None
     values: Floats | None = None

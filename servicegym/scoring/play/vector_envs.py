@@ -11,6 +11,7 @@ from gymnasium import wrappers
 
 from servicegym.common.fingerprint import fingerprint
 from servicegym.common.parameters import Parameters
+from servicegym.envs.constrained import ConstrainedVector, limits_of_env, within
 from servicegym.envs.vector import NEVER, ServiceVectorEnv
 from servicegym.scoring.notes import warn
 from servicegym.scoring.play import known_wrappers as known
@@ -29,6 +30,8 @@ _LOOKED_THROUGH = {
 def one_of(envs: gym.vector.VectorEnv[Any, Any, Any]) -> Env:
     """Raise a ValueError if no single env is known to act as each copy does."""
     kind = type(envs)
+    if isinstance(envs, ConstrainedVector):
+        return within(one_of(envs.env), envs.limits)
     if isinstance(envs, gym.vector.VectorWrapper) and kind.__module__.startswith("gymnasium."):
         return _in_single_wrapper(envs)
     ours = all(m.__module__.startswith("servicegym.") for m in (kind.step, kind.reset))
@@ -61,6 +64,7 @@ def first_of(copies: Sequence[Env]) -> Env:
 def _how_made(env: Env) -> tuple[dict[str, Any], State]:
     """What must be equal in every copy, and what may differ merely by how they were played."""
     layers: list[Any] = []
+    limits = limits_of_env(env)
     while isinstance(env, gym.Wrapper):
         layers += [] if known.is_one_of(env, known.OUTPUT_ONLY, known.INFO_ONLY) else [env]
         env = env.env
@@ -75,6 +79,7 @@ def _how_made(env: Env) -> tuple[dict[str, Any], State]:
         "classes": type(env).__qualname__,
         "parameters": fingerprint(dynamics),
         "wrappers": [type(layer).__qualname__ for layer in layers],
+        "limits": limits,
         "time limits": [each._max_episode_steps for each in layers if known.is_time_limit(each)],
     }
     unknown = {known.named(layer): layer for layer in layers if not known.is_known(layer)}

@@ -18,6 +18,7 @@ import gymnasium as gym
 from servicegym.common.caching import cached_property
 from servicegym.common.errors import TooLargeError
 from servicegym.envs.base import ServiceEnv
+from servicegym.envs.constrained import limits_of_layers
 from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.fixed_parameters import is_parameter
 from servicegym.envs.lookup import make
@@ -46,6 +47,7 @@ from servicegym.scoring.play.rebinding import Memo, methods_refer_to_originals, 
 from servicegym.scoring.play.snapshot import deep_snapshot, locked, restoring
 from servicegym.scoring.play.stack import Stack, Tap
 from servicegym.scoring.play.vector_envs import one_of
+from servicegym.systems.limits import Limits
 
 __all__ = ["Env", "WrappedEnv", "wrapped_env_of"]
 
@@ -79,6 +81,11 @@ class WrappedEnv:
     def outer(self) -> Env:
         """The env as the user sees it."""
         return self.layers[-1] if self.layers else self.env
+
+    @property
+    def limits(self) -> Limits:
+        """Those that `constrained` put on its metrics."""
+        return limits_of_layers(self.layers)
 
     @cached_property
     def wrappers(self) -> tuple[Wrapper, ...]:
