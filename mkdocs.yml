@@ -57,6 +57,7 @@ nav:
       - Start here: managers.md
       - guides/staffing.md
       - guides/calls.md
+      - guides/centre.md
       - guides/clinic.md
       - guides/clinic-records.md
       - guides/factory.md
@@ -77,6 +78,7 @@ nav:
       - envs/n-model.md
       - envs/reentrant.md
       - envs/networks.md
+      - envs/centre.md
   - Measurements:
       - results.md
       - performance.md

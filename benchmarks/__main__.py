@@ -4,7 +4,17 @@ import importlib
 import os
 import sys
 
-MODULES = ("envs", "solvers", "evaluation", "training", "staffing", "clinic", "factory", "networks")
+MODULES = (
+    "envs",
+    "solvers",
+    "evaluation",
+    "training",
+    "staffing",
+    "clinic",
+    "factory",
+    "networks",
+    "centre",
+)
 
 
 def main(modules: list[str]) -> None:

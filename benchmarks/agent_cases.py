@@ -47,6 +47,12 @@ class Case(NamedTuple):
         return make(self.env, self.parameters)
 
 
+CENTRES = {
+    name: Case("ContactCentre-v0", {} if name == "default" else {"centre": name})
+    for name in ("small", "default", "wards")
+}
+
+
 def suite_cases(name: str) -> list[Case]:
     blocks = load_suite(name).envs
     return [Case(_short(block.env[0]), point) for block in blocks for point in block.points()]

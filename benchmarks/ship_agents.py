@@ -1,7 +1,7 @@
 """`python -m benchmarks.ship_agents`: train the package's `best_known` agents again.
 
-There is one for each default env and each case of the standard suites that has no exact optimum,
-unless the best heuristic earns more there. The two are compared on episodes that no result reports.
+There is one for each default env, the wards, and each case of the standard suites, unless it has an
+optimum or a heuristic earns more there. The two are compared on episodes that no result reports.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import servicegym as sg
-from benchmarks.agent_cases import Case, groups, suite_cases
+from benchmarks.agent_cases import CENTRES, Case, groups, suite_cases
 from benchmarks.agents import folder_of
 from servicegym import agents
 from servicegym.baselines import shipped
@@ -28,7 +28,7 @@ SEED, TRIAL_SEED = 0, 2**40
 def cases() -> list[Case]:
     """Each system once, under the name that it has among the results, if it is there."""
     defaults = [Case(each.id.removeprefix("servicegym/")) for each in ENVS]
-    every = [*suite_cases("standard-v2"), *defaults, *suite_cases("standard-v1")]
+    every = [*suite_cases("standard-v2"), *defaults, *suite_cases("standard-v1"), CENTRES["wards"]]
     named = {_identity(case): case for case in every}
     for case in (case for name in ("reentrant", "factory") for case in groups()[name]):
         if _identity(case) in named:

@@ -33,6 +33,7 @@ SCENES = {
     "NModel-v0": ("max_weight", 500, 5),
     "Reentrant-v0": ("c_mu", 2_000, 25),
     "Network-v0": ("c_mu", 300, 5),
+    "ContactCentre-v0": ("c_mu", 80, 150),
 }
 
 

@@ -29,6 +29,7 @@ _COMMANDS = {
     "fit": "fit",
     "forecast": "forecast",
     "staff": "staffing",
+    "centre": "centre",
     "clinic": "clinic",
     "schedule": "factory",
     "sample": "sample",

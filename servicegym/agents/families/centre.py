@@ -35,8 +35,8 @@ class ScoreSpace(PolicySpace):
         self, candidates: Floats, steps: int, generator: np.random.Generator
     ) -> tuple[Floats, int]:
         """All play the number of episodes that comes nearest to `steps`."""
-        first = score_rule(self._player.layout, np.zeros(self._shape))
-        rules = [first._replace(weights=each) for each in candidates.reshape(-1, *self._shape)]
+        layout = self._player.layout
+        rules = [score_rule(layout, each) for each in candidates.reshape(-1, *self._shape)]
         rewards, taken, episodes, batch = np.zeros(len(rules)), 0, 0, 1
         while batch > 0:
             streams = new_streams(generator, len(candidates) * batch).reshape(-1, batch)

@@ -19,7 +19,7 @@ NEVER = 2**31
 
 _GRID = [(1, 1), *itertools.product((2, 3, 5, 9, NEVER), (2, 3, 4, 6, 10, 20, NEVER))][:-1]
 _ARRIVALS = 20_000_000  # that the search simulates, roughly
-_FIRST_HEAT = 4
+_FIRST_HEAT, _LAST_HEAT = 4, 99
 _SEED = 2**44  # far from any that is reported
 
 
@@ -50,17 +50,21 @@ def _tuned(described: str) -> Ints:
     groups = [np.flatnonzero(held_back(layout))]
     groups += np.array_split(rule.base.mean(axis=0).argsort(), count) if count else []
 
-    def rewards(stage: int, setting: tuple[int, int], heat: int, samples: int) -> Floats:
+    def rewards(stage: int, setting: tuple[int, int] | None, heat: int, samples: int) -> Floats:
         tried = thresholds.copy()
-        tried[:, groups[stage]] = np.array(setting)[:, None]
+        if setting:
+            tried[:, groups[stage]] = np.array(setting)[:, None]
         streams = new_streams(np.random.default_rng([_SEED, stage, heat]), samples)
         return -player.costs(rule._replace(least_free=tried[0], least_waiting=tried[1]), streams)[0]
 
-    most = int(episodes / len(groups) / 4)
+    most, first_heat = max(int(episodes / len(groups) / 6), 2), _FIRST_HEAT if count else 2
     grid = _GRID if count else [(1, 1), (2, 3), (3, 6), (NEVER, 3), (NEVER, 10)]
     for stage in counted("tuning reserve", range(len(groups)), "stages"):
         if len(groups[stage]):
             play = functools.partial(rewards, stage)
-            best = race(grid, play, most, _FIRST_HEAT if count else 2, confidence=0.99)
-            thresholds[:, groups[stage]] = np.array(best)[:, None]
+            best = race(grid, play, most if stage else 4 * most, first_heat, confidence=0.99)
+            # The winner of a race is partly lucky, so it must win again on fresh episodes.
+            gains = play(best, _LAST_HEAT, most) - play(None, _LAST_HEAT, most)
+            if gains.mean() > gains.std(ddof=1) / most**0.5:
+                thresholds[:, groups[stage]] = np.array(best)[:, None]
     return thresholds

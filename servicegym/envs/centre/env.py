@@ -11,6 +11,7 @@ from servicegym.common.streams import new_streams
 from servicegym.common.text import printable
 from servicegym.envs.base import ServiceEnv, check_action, raise_reset_needed
 from servicegym.envs.fixed_parameters import FixedParameters
+from servicegym.envs.reads import announce
 from servicegym.systems.centre import events
 from servicegym.systems.centre.description import Centre, load_centre
 from servicegym.systems.centre.layout import (
@@ -103,6 +104,7 @@ class ContactCentreEnv(FixedParameters, ServiceEnv):
         return observation, reward, ended, False, {"action_mask": mask}
 
     def observe(self) -> Floats:
+        announce(self, "observe")
         if not self.state.now["period_end"][0]:
             raise_reset_needed()
         observation = np.empty(self._size, np.float32)
@@ -136,13 +138,13 @@ class ContactCentreEnv(FixedParameters, ServiceEnv):
 
 @jit(refcount=False)
 def _step(
-    day: Records, classes: Records, pools: Records, pairs: Records, skills: Array, ceilings: Floats,
+    day: Records, classes: Records, pools: Records, pairs: Records, skills: Array, stack: Floats,
     now: Records, queues: Records, teams: Records, serving: Records, rates: Floats, line: Floats,
-    streams: Array, action: int, observation: Floats, mask: Array,
+    streams: Array, draws: Floats, action: int, observation: Floats, mask: Array,
 ) -> tuple[float, bool]:  # fmt: skip
     # Numba takes separate arrays from Python much faster than a named tuple of them.
-    layout = CentreLayout(day, classes, pools, pairs, skills, ceilings)
-    state = CentreState(now, queues, teams, serving, rates, line, streams)
+    layout = CentreLayout(day, classes, pools, pairs, skills, stack)
+    state = CentreState(now, queues, teams, serving, rates, line, streams, draws)
     events.act(layout, state, action)
     events.observe(layout, state, observation)
     for p in range(len(serving)):

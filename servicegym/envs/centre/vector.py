@@ -41,8 +41,10 @@ class ContactCentreVectorEnv(ServiceVectorEnv):
 
 @jit(inline=True)
 def _copy(states: CentreState, i: int) -> CentreState:
-    now, queues, teams, serving, rates, line, streams = states
-    return CentreState(now[i], queues[i], teams[i], serving[i], rates[i], line[i], streams[i])
+    now, queues, teams, serving, rates, line, streams, draws = states
+    return CentreState(
+        now[i], queues[i], teams[i], serving[i], rates[i], line[i], streams[i], draws[i]
+    )
 
 
 @jit(refcount=False)

@@ -16,7 +16,7 @@ from servicegym.systems.centre.description import Centre
 from servicegym.systems.centre.layout import CentreLayout, layout_of
 from servicegym.systems.centre.simulation import stream_of
 
-_CHAIN_WORK, _PRICED_WORK = 6e9, 1e9
+CHAIN_WORK, PRICED_WORK = 6e9, 1e9
 _TICKS_IN_SLICE, _TAIL = 200.0, 1e-8
 _QUANTILES = np.array([0.02, 0.12, 0.28, 0.46, 0.64, 0.8, 0.91, 0.975])
 _PILOT = range(2**43, 2**43 + 16)  # seeds far from any that is reported
@@ -72,8 +72,8 @@ class CentreFloor:
         self._hindsight = functools.cache(functools.partial(_of_seed, HindsightFloor(layout)))
         with working("finding a floor"):
             self._mean = max(
-                knowing_busyness(shorter_queues, layout, _CHAIN_WORK),
-                knowing_busyness(priced_floor, layout, _PRICED_WORK),
+                knowing_busyness(shorter_queues, layout, CHAIN_WORK),
+                knowing_busyness(priced_floor, layout, PRICED_WORK),
             )
             self._by_episode = np.mean([self._hindsight(seed) for seed in _PILOT]) > self._mean
 

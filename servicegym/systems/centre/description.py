@@ -116,6 +116,11 @@ class Centre(Parameters):
     classes: dict[str, CustomerClass]
     pools: dict[str, ServerPool]
 
+    @classmethod
+    def of(cls, path: str | Path | None, values: Mapping[str, Any]) -> Self:
+        """From what `read_centre` gives."""
+        return cls(**values) if path is None else cls.from_file(path, values)
+
     @field_validator("classes", "pools", mode="before")
     @classmethod
     def _check_table(cls, table: Any, field: Any) -> Any:
@@ -268,6 +273,5 @@ def load_centre(centre: Any = None, /, **changes: Any) -> Centre:
     A dotted name, such as "pools.front.rates.faults", changes one key of a table.
     """
     if not isinstance(centre, Centre):
-        path, values = read_centre(centre)
-        centre = Centre(**values) if path is None else Centre.from_file(path, values)
+        centre = Centre.of(*read_centre(centre))
     return Centre(**override(centre.model_dump(), changes)) if changes else centre

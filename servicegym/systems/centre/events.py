@@ -29,6 +29,7 @@ def begin(layout: CentreLayout, state: CentreState, streams: Array, i: int) -> N
     """Empty the centre for an episode from stream `i`. Waiting leads to its first question."""
     for stream in range(len(state.streams)):
         state.streams[stream] = bits(streams, i)
+        state.draws[stream] = exponential(state.streams, stream)
     now = state.now[0]
     now.period = now.over = now.waiting = now.allowed = 0
     now.time = now.cost = now.cost_rate = now.charged = 0.0
@@ -121,14 +122,9 @@ def _next_event(layout: CentreLayout, state: CentreState) -> None:
         if time == now.next_arrival:
             _arrive(layout, state)
             return
-        extra = time == now.next_extra
-        if extra:
-            height = uniform(state.streams, EXTRA) * now.extra_rate
-            now.next_extra = _next_time(state, EXTRA, now.extra_rate)
-        else:
-            height = uniform(state.streams, TICKS) * now.tick_rate
-            now.next_tick = _next_time(state, TICKS, now.tick_rate)
-        source, height = _source_at(layout, state, height, extra)
+        source, height = (
+            _extra_tick(layout, state) if time == now.next_extra else _tick(layout, state)
+        )
         if height < state.rates[source]:
             if source < len(state.teams):
                 _finish(layout, state, source, height)
@@ -145,21 +141,39 @@ def is_allowed(layout: CentreLayout, state: CentreState, p: int) -> bool:
 
 @jit(refcount=False)
 def _next_time(state: CentreState, stream: int, rate: float) -> float:
-    return state.now[0].time + exponential(state.streams, stream) / rate if rate > 0 else np.inf
+    # Each draw is made a turn early, so that the next event need not wait for its logarithm.
+    draw, state.draws[stream] = state.draws[stream], exponential(state.streams, stream)
+    return state.now[0].time + draw * (1 / rate) if rate > 0 else np.inf
 
 
 @jit(refcount=False)
-def _source_at(
-    layout: CentreLayout, state: CentreState, height: float, extra: bool
-) -> tuple[int, float]:
-    """The source at this height among those of a clock, and the height within that source."""
-    row, source, below, total = state.now[0].row, 0, 0.0, 0.0
-    for earlier in range(len(state.rates) - 1):  # with no early exit, which would be mispredicted
-        ceiling = layout.ceilings[row, earlier]
-        total += max(state.rates[earlier] - ceiling, 0.0) if extra else ceiling
-        source += total <= height
-        below = max(below, total * (total <= height))
-    return source, height - below + extra * layout.ceilings[row, source]
+def _ceiling(layout: CentreLayout, state: CentreState, source: Index) -> float:
+    row = state.now[0].row
+    return float(layout.stack[row, source + 1] - layout.stack[row, source])
+
+
+@jit(refcount=False)
+def _tick(layout: CentreLayout, state: CentreState) -> tuple[int, float]:
+    """The source and the height of this tick. It sets the time of the next."""
+    now, source = state.now[0], 0
+    rate = layout.stack[now.row, -1]
+    height = uniform(state.streams, TICKS) * rate
+    now.next_tick = _next_time(state, TICKS, rate)
+    for above in range(1, len(state.rates)):  # with no early exit, which would be mispredicted
+        source += layout.stack[now.row, above] <= height
+    return source, height - layout.stack[now.row, source]
+
+
+@jit(refcount=False)
+def _extra_tick(layout: CentreLayout, state: CentreState) -> tuple[int, float]:
+    now = state.now[0]
+    height = uniform(state.streams, EXTRA) * now.extra_rate
+    now.next_extra = _next_time(state, EXTRA, now.extra_rate)
+    for source in range(len(state.rates)):
+        height -= max(state.rates[source] - _ceiling(layout, state, source), 0.0)
+        if height < 0:
+            return source, state.rates[source] + height
+    return 0, np.inf  # by rounding
 
 
 @jit(refcount=False, nogil=True)
@@ -167,7 +181,7 @@ def _open_period(layout: CentreLayout, state: CentreState) -> None:
     now = state.now[0]
     now.row = now.period % len(layout.classes)
     now.period_end = (now.period + 1) * layout.day[0].interval
-    now.arrival_rate = now.tick_rate = 0.0
+    now.arrival_rate = 0.0
     for j, team in enumerate(state.teams):
         team.servers = layout.pools[now.row, j].servers
         _count_free(layout, state, j)
@@ -175,10 +189,8 @@ def _open_period(layout: CentreLayout, state: CentreState) -> None:
     for k, queue in enumerate(state.queues):
         now.arrival_rate += layout.classes[now.row, k].arrival_rate
         state.rates[len(state.teams) + k] = queue.waiting * layout.classes[now.row, k].hang_up_rate
-    for source in range(len(state.rates)):
-        now.tick_rate += layout.ceilings[now.row, source]
     now.next_arrival = _next_time(state, ARRIVALS, now.busyness * now.arrival_rate)
-    now.next_tick = _next_time(state, TICKS, now.tick_rate)
+    now.next_tick = _next_time(state, TICKS, layout.stack[now.row, -1])
     _set_extra_clock(layout, state)
 
 
@@ -339,7 +351,7 @@ def _pool_rate(layout: CentreLayout, state: CentreState, j: Index) -> float:
 def _set_rate(layout: CentreLayout, state: CentreState, source: Index, rate: float) -> None:
     before = state.rates[source]
     state.rates[source] = rate
-    if max(before, rate) > layout.ceilings[state.now[0].row, source]:
+    if max(before, rate) > _ceiling(layout, state, source):
         _set_extra_clock(layout, state)
 
 
@@ -347,6 +359,6 @@ def _set_rate(layout: CentreLayout, state: CentreState, source: Index, rate: flo
 def _set_extra_clock(layout: CentreLayout, state: CentreState) -> None:
     now, rate = state.now[0], 0.0
     for source in range(len(state.rates)):
-        rate += max(state.rates[source] - layout.ceilings[now.row, source], 0.0)
+        rate += max(state.rates[source] - _ceiling(layout, state, source), 0.0)
     now.extra_rate = rate
     now.next_extra = _next_time(state, EXTRA, rate)

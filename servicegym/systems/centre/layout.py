@@ -12,7 +12,7 @@ Records: TypeAlias = Any
 
 NO_CAP = 2**62
 
-_LIKELY_WAITING = 3
+_LIKELY_WAITING = 2
 _TICKS_PER_ARRIVAL = 2.0
 
 
@@ -31,7 +31,7 @@ _PAIR = _record("pool served", "", "rate cost")
 _NOW = _record(
     "row",
     "period over waiting allowed",
-    "time period_end next_arrival next_tick next_extra busyness arrival_rate tick_rate "
+    "time period_end next_arrival next_tick next_extra busyness arrival_rate "
     "extra_rate cost_rate cost charged",
 )
 _QUEUE = _record(
@@ -50,7 +50,7 @@ class CentreLayout(NamedTuple):
         pools: `begin` to `end` are the pool's pairs.
         pairs: `served` is the class.
         skills: (pools, classes), 1 for each pair.
-        ceilings: For each source of departures, its share of the common clock; see `events`.
+        stack: The running sum, from 0, of the ceilings of the sources of departures; see `events`.
     """
 
     day: Records
@@ -58,7 +58,7 @@ class CentreLayout(NamedTuple):
     pools: Records
     pairs: Records
     skills: Array
-    ceilings: Floats
+    stack: Floats
 
 
 class CentreState(NamedTuple):
@@ -74,6 +74,7 @@ class CentreState(NamedTuple):
         rates: The rate of each source of departures.
         line: The times at which those who wait arrived, with gaps where some have hung up.
         streams: The episode's random numbers.
+        draws: The next exponential draw of each stream.
     """
 
     now: Records
@@ -83,6 +84,7 @@ class CentreState(NamedTuple):
     rates: Floats
     line: Floats
     streams: Array
+    draws: Floats
 
 
 def layout_of(centre: Centre) -> CentreLayout:
@@ -114,7 +116,8 @@ def layout_of(centre: Centre) -> CentreLayout:
     ceilings = np.hstack([capacities, hang_ups])
     most = _TICKS_PER_ARRIVAL * classes["arrival_rate"].sum(axis=1, keepdims=True)
     ceilings *= np.minimum(most / np.maximum(ceilings.sum(axis=1, keepdims=True), 1e-300), 1)
-    return CentreLayout(day, classes, pools, pairs, skills.astype(np.int64), ceilings)
+    stack = np.pad(ceilings, ((0, 0), (1, 0))).cumsum(axis=1)
+    return CentreLayout(day, classes, pools, pairs, skills.astype(np.int64), stack)
 
 
 def new_state(layout: CentreLayout, *copies: int) -> CentreState:
@@ -124,9 +127,10 @@ def new_state(layout: CentreLayout, *copies: int) -> CentreState:
         (layout.classes.shape[1], _QUEUE),
         (layout.pools.shape[1], _TEAM),
         (layout.pairs.shape[1], _SERVING),
-        (layout.ceilings.shape[1], float),
+        (layout.stack.shape[1] - 1, float),
         (layout.classes["end"][0, -1], float),
         (3, np.uint64),
+        (3, float),
     )
     return CentreState(*(np.zeros((*copies, size), kind) for size, kind in parts))
 

@@ -19,6 +19,8 @@ FEATURES = (
     "over two free",
     "log free",
     "log(1 + waiting in the pool's other classes)",
+    "nearness of the episode's end",
+    "log of the pool's other load, less its mean",
 )
 
 _LOGS = np.log(np.maximum(np.arange(256), 1))
@@ -72,6 +74,11 @@ def score_rule(layout: CentreLayout, weights: Floats) -> RoutingRule:
     indices = c_mu_indices(layout)
     logs = np.log(np.maximum(indices, 1e-3 * (indices.max() or 1)))
     base = np.where(layout.pairs["cost"] > 0, logs - logs.max(), logs - logs.min() + 1)
+    pools, served = layout.pairs["pool"][0], layout.pairs["served"][0]
+    work = layout.classes["arrival_rate"][:, served] / layout.pairs["rate"]
+    others = np.add.reduceat(work, layout.pools["begin"][0].astype(int), axis=1)[:, pools] - work
+    loads = np.log(0.1 + np.maximum(others, 0) / np.maximum(layout.pools["servers"][:, pools], 1))
+    base = np.ascontiguousarray(base + weights[:, -1] * 3 * (loads - loads.mean(axis=0)))
     return RoutingRule(SCORES, base, weights=np.ascontiguousarray(weights, dtype=float))
 
 
@@ -100,6 +107,7 @@ def choose(layout: CentreLayout, rule: RoutingRule, observation: Floats) -> int:
             w = rule.weights[p]
             score += w[0] + w[1] * wait * pair.rate + w[2] * _log(waiting) + w[3] * (free > 1)
             score += w[4] * (free > 2) + w[5] * _log(free) + w[6] * _log(1 + others)
+            score += w[7] * 4 / (1 + 2 * pair.rate * day.interval * (day.periods - clock))
         elif free < rule.least_free[p] and waiting < rule.least_waiting[p]:
             continue
         if score > best or (score == best and action < pairs and wait > longest):

@@ -1,0 +1,1 @@
+"""Routing rules and what-ifs at a contact centre, on a planner's own figures."""
