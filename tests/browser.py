@@ -28,6 +28,7 @@ document.querySelector('pre').textContent = JSON.stringify({
   broken: all('img').filter((each) => !each.naturalWidth).length,
   outside: all('script, link, [src]:not([src^=data]), [href]:not([href^=\\'#\\'])').length,
   too_wide: page.documentElement.scrollWidth > page.documentElement.clientWidth,
+  spilling: all('th, td').filter((each) => each.scrollWidth > each.clientWidth + 1).length,
 })"></iframe>"""
 
 
@@ -47,7 +48,7 @@ def chromium(*arguments):
 def opened(path):
     """The page as a browser shows it: `title`, `text`, `answer`, `headings`, `tables`, `pictures`.
 
-    It must stand alone, show all of its pictures, and fit the width of a sheet of paper.
+    It must stand alone, show all of its pictures, and fit its cells and a sheet of paper.
     """
     with tempfile.TemporaryDirectory() as folder:
         frame = Path(folder) / "frame.html"
@@ -55,5 +56,5 @@ def opened(path):
         found = re.search("<pre>(.+?)</pre>", chromium("--dump-dom", frame.as_uri()), re.DOTALL)
     assert found, "the browser did not show the page"
     page = SimpleNamespace(**json.loads(html.unescape(found[1])))
-    assert (page.broken, page.outside, page.too_wide) == (0, 0, False)
+    assert (page.broken, page.outside, page.spilling, page.too_wide) == (0, 0, 0, False)
     return page

@@ -41,9 +41,10 @@ class Table:
     marked: Sequence[int] = ()
 
     def columns(self) -> dict[str, bool]:
-        """Each heading, and whether its column holds only figures."""
+        """Each heading, and whether its column holds only figures, which are never wrapped."""
         headings = dict.fromkeys(heading for row in self.rows for heading in row)
-        return {each: all(is_figure(row.get(each)) for row in self.rows) for each in headings}
+        cells = {each: [shown(row.get(each)) for row in self.rows] for each in headings}
+        return {key: all(is_figure(x) and len(x) < 25 for x in own) for key, own in cells.items()}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,12 +1,16 @@
 import csv
+import json
+import re
 from pathlib import Path
 
 import pytest
 
 from servicegym.systems.clinic.description import SAMPLE
+from tests.browser import MARKUP, opened
 from tests.reference import FOLDER, reference
 
 DAY = FOLDER / "clinic_day.csv"
+FITTED = Path(__file__).parents[1] / "planning" / "clinic_files" / "fitted-v2.toml"
 SMALL = """
 [arrivals]
 mean = 5
@@ -67,6 +71,7 @@ def test_every_policy_is_compared_and_names_stay_text(cli):
         ("--days 1000000000", "more than the limit"),
         ("--days 5 --day visits.csv", "give only one"),
         ("--set arrivals.most=100000", "more than the limit"),
+        ("--sheet April", "give --day"),
         ("missing.toml", "missing.toml"),
     ],
 )
@@ -75,3 +80,38 @@ def test_a_mistake_gets_one_message(cli, flags, message):
     assert (run.status, run.out) == (2, "")
     assert message in run.err
     assert not Path("results").exists()
+
+
+@pytest.mark.slow
+def test_the_report_leads_with_what_to_change_and_names_stay_text(cli):
+    Path("mine.toml").write_text(SMALL.replace('"[red]doctor"', json.dumps(MARKUP)))
+    policies = "--policy", "lcw", "--policy", "lmop", "--policy", "kanban_overtaking"
+    found = cli("clinic", "mine.toml", "--days", 50, *policies, "--what-if", "--json").json
+    page, (now, _, more, *_) = opened(found["files"][-1]), found["what_if"]
+    stay = f"{now['system_time']:.0f}"
+    assert page.answer.startswith(f"One more server at {MARKUP} cuts the stay from {stay} to")
+    assert f"wait first”, a customer spends {stay} minutes" in page.answer
+    assert len(page.pictures) == 3
+    assert not re.search("lcw|lmop|kanban|_|red face|tardy", page.text.replace(MARKUP, ""))
+    assert more["minutes_saved"] == pytest.approx(now["system_time"] - more["system_time"])
+
+
+@pytest.mark.slow
+def test_one_short_setting_adds_a_server(cli):
+    def stay(setting):
+        arguments = "--days", 5, "--policy", "lcw", "--set", setting, "--json"
+        return cli("clinic", FITTED, *arguments).json["system_time"]
+
+    assert stay("doctor.servers=+1") == stay("doctor.servers=3") < stay("doctor.servers=2")
+
+
+@pytest.mark.slow
+def test_the_report_of_a_fit(cli):
+    log = SAMPLE.with_name("visit_log.csv").read_text().replace("doctor", MARKUP)
+    Path("log.csv").write_text(log)
+    assert "clinic here/clinic.toml --what-if" in cli("fit", "log.csv", "--out", "here").out
+    page = opened("here/report.html")
+    assert "197 customers spent 67 minutes" in page.answer
+    assert f"The longest waits were before {MARKUP}" in page.answer
+    assert "Mon 2 March 2026 to Fri 13 March 2026" in page.text
+    assert page.tables[0][-1][:4] == [MARKUP, "197", "18.0", "2"]

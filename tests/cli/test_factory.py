@@ -1,9 +1,13 @@
 import csv
+import json
+import re
 from pathlib import Path
 
+import openpyxl
 import pytest
 
 from servicegym.systems.factory.description import SAMPLE
+from tests.browser import MARKUP, opened
 from tests.reference import reference
 
 (COST,) = (
@@ -71,3 +75,30 @@ def test_a_mistake_gives_one_message_and_no_files(cli, flags, message):
     assert (run.status, run.out) == (2, "")
     assert message in run.err
     assert not Path("results").exists()
+
+
+@pytest.mark.slow
+def test_the_report_has_the_roster_in_peoples_words(cli):
+    Path("mine.toml").write_text(SAMPLE.read_text().replace("type1", json.dumps(MARKUP)))
+    found = cli("schedule", "mine.toml", "--policy", "r0", "--starts", "six", "--json").json
+    page = opened(found["files"][-1])
+    assert page.answer.startswith(f"The cheapest roster costs ${found['cost']:,.0f} a day")
+    assert len(page.tables[0]) == 1 + len(found["roster"])
+    assert MARKUP in {row[2] for row in page.tables[0]}
+    assert not re.search(r"r0|periods? \d", page.text)
+
+
+@pytest.mark.parametrize("header", ["time,A", "date,time,A"])
+def test_a_sheet_and_dates_choose_the_demand(cli, header):
+    book = openpyxl.Workbook()
+    book.active.append(["time", "A"])
+    book.create_sheet("Week").append(header.split(","))
+    for day in (6, 7, 8):
+        for hour in (8, 9):
+            when = [f"2026-04-0{day}", f"0{hour}:00"]
+            book["Week"].append([*(when if "date" in header else [" ".join(when)]), 10 * day])
+    book.save("demand.xlsx")
+    arguments = "schedule", "--demand", "demand.xlsx", "--sheet", "Week", "--policy", "r0b"
+    day = "--from", "2026-04-07", "--to", "2026-04-07"
+    assert cli(*arguments, *day, "--json").json["daily_work"] == 140
+    assert "give --demand" in cli("schedule", *day).err

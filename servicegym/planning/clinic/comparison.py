@@ -315,7 +315,7 @@ def clinic(
                 stations = (load_site(clinic) if parameters else site).stations
                 fitted = described.replace(stations=stations)
                 replayed = figures_on(fitted, DispatchRule(fitted, "lcw"), log.replays(fitted))[0]
-                doubt = replay_miss(found.recorded, replayed)
+                doubt = replay_miss(log, fitted, replayed.overall["wait"].value)
             verdict = Verdict.because(False, doubt) if doubt else verdict
     else:
         described = load_clinic(clinic, **parameters or {})

@@ -280,7 +280,7 @@ def _check(clinic: Clinic, log: VisitLog, seed: int) -> tuple[dict[str, Figures]
         "replayed": figures_on(clinic, rules["lcw"], log.replays(clinic))[0],
         "fitted": simulated_figures(clinic, rules, seed, days)["lcw"],
     }
-    return figures, verdict_on_fit(log, figures, days)
+    return figures, verdict_on_fit(log, clinic, figures, days)
 
 
 def _short(number: float) -> float:

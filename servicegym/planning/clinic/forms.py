@@ -38,12 +38,14 @@ def _once(rows: Rows) -> Rows:
     """Without the rows that are given twice, where no column of customers can show that."""
     if "customer" in rows.sheet.sources:
         return rows
-    moments = np.nan_to_num(np.column_stack([rows.label, rows.arrival, rows.start]))
-    together = np.unique(moments, axis=0, return_counts=True)[1]
-    equally_long = np.unique(rows.minutes.round(4), return_counts=True)[1] / len(rows.minutes)
-    by_chance = (together * (together - 1) / 2).sum() * (equally_long**2).sum()
-    # One pair among few rows is no chance, whatever their lengths.
-    kept = rows.sheet.once(by_chance if by_chance > 1 else 0.0)
+    times = np.column_stack([rows.label, rows.arrival, rows.start, rows.minutes])
+    distinct = np.unique(np.nan_to_num(times).round(4), axis=0)
+    # Pairs who begin together and differ in length tell how many would be alike by chance.
+    together = np.unique(distinct[:, :3], axis=0, return_counts=True)[1]
+    alike = min(
+        ((np.unique(distinct[:, 3], return_counts=True)[1] / len(distinct)) ** 2).sum(), 0.9
+    )
+    kept = rows.sheet.once((together * (together - 1) / 2).sum() * alike / (1 - alike))
     return rows.only(np.isin(rows.sheet.ids[rows.index], kept.ids))
 
 

@@ -73,7 +73,7 @@ def _answer(found: ClinicComparison) -> list[str]:
     figures = found.with_records
     usual = next(name for name in (RECORDED, "lcw", found.best) if name in figures)
     (stay, faces), (best_stay, best_faces) = (
-        (figures[name].overall[key].value for key in ("system_time", "red_faces"))
+        [figures[name].overall[key].value for key in ("system_time", "red_faces")]
         for name in (usual, found.best)
     )
     how = "As recorded" if usual == RECORDED else f"Under “{policy_in_words(usual)}”"
@@ -156,9 +156,9 @@ def _policy_table(found: ClinicComparison, figures: Mapping[str, Figures]) -> Ta
     notes = [_HOLDING] if any("thresholds" in x.parameters for x in found.policies.values()) else []
     best = found.policies[found.best].parameters
     if best.get("thresholds"):
-        limits = ", ".join(f"before {name} from {x:g}" for name, x in best["thresholds"].items())
-        hold = f", for up to {best['max_hold']:g} minutes" if best["max_hold"] else ""
-        notes.append(f"The best rule holds customers back {limits}{hold}.")
+        limits = ", ".join(f"{x:g} for {name}" for name, x in best["thresholds"].items())
+        hold = f", for up to {best['max_hold']:g} minutes," if best["max_hold"] else ""
+        notes.append(f"The best rule holds back{hold} once its measure reaches {limits}.")
     note = " ".join([*notes, *found.explanation])
     return Table("The rules", rows, note, marked=[list(figures).index(found.best)])
 

@@ -14,7 +14,9 @@ from servicegym.common.verdict import Verdict
 from servicegym.planning.clinic.audit import ROUTINE
 from servicegym.planning.clinic.columns import is_departure
 from servicegym.planning.clinic.log import INSTANT, VisitLog
+from servicegym.planning.clinic.recorded import spare_at_starts, without_idling
 from servicegym.scoring.families.clinic.metrics import Figures
+from servicegym.systems.clinic.description import Site
 
 TOLERANCE, LEAST_MISS = 0.15, 1.0
 """The mean wait is reproduced if it is within this share of the record, or so many minutes."""
@@ -25,34 +27,48 @@ MOST_NOISE = 0.4
 MOST_OVERNIGHT = 0.05
 """The share of stays that may run into the next day, which the model starts empty."""
 
+MOST_UNSTAFFED = 0.02
+"""The share of recorded visits that may start while the model has no server free."""
+
 HEADING = "Fitted to"
 """How every clinic file that `fit` has written begins, after the mark of a comment."""
 
 
-def verdict_on_fit(log: VisitLog, figures: Mapping[str, Figures], simulated_days: int) -> Verdict:
+def verdict_on_fit(
+    log: VisitLog, clinic: Site, figures: Mapping[str, Figures], simulated_days: int
+) -> Verdict:
     """From the figures that were "recorded", "replayed" under `lcw`, and simulated ("fitted")."""
-    recorded, replayed, fitted = (each.overall["wait"] for each in figures.values())
-    if doubt := shortcomings(log) or replay_miss(figures["recorded"], figures["replayed"]):
+    recorded, replayed, fitted = (each.overall["wait"].value for each in figures.values())
+    if doubt := shortcomings(log) or replay_miss(log, clinic, replayed):
         return Verdict.because(False, doubt)
-    if not log.waits[log.firsts].any() and "arrival" not in log.columns:
+    if "arrival" not in log.columns and not log.waits[log.firsts].any():
         lacks = "The log lacks the times of arrival, so the waits cannot all be checked."
         return Verdict.because(None, lacks)
-    # How far the mean wait of so few days would stray by chance, if the model were true.
-    noise = fitted.ci * math.sqrt(simulated_days / log.days)
     found = (
-        f"The recorded wait before a station is {recorded.value:,.1f} minutes. The model gives "
-        f"{replayed.value:,.1f} on the same days, and {fitted.value:,.1f} on days of its own."
+        f"The recorded wait before a station is {recorded:,.1f} minutes. The model gives "
+        f"{replayed:,.1f} on the same days, and {fitted:,.1f} on days of its own."
     )
-    if abs(fitted.value - recorded.value) > max(_tolerance(recorded.value), noise):
-        return Verdict.because(
-            False,
-            f"{found} So the servers fit, but real days differ from its own: in when customers "
-            "come, or in how long they take.",
-        )
-    if recorded.value < LEAST_MISS / 10:
+    target = recorded
+    if not _agree(recorded, replayed):
+        target = replayed
+        found += " The order in which customers were called explains the first difference."
+    # How far the mean wait of so few days would stray by chance, if the model were true.
+    noise = figures["fitted"].overall["wait"].ci * math.sqrt(simulated_days / log.days)
+    if not _agree(target, fitted) and abs(fitted - target) > noise:
+        found += " Real days differ from those: in when customers come, or how long they take."
+        return Verdict.because(False, found)
+    if recorded < LEAST_MISS / 10:
         return Verdict.because(None, "Hardly anyone waited, so there are no waits to check.")
-    if log.days < 2 or noise > max(MOST_NOISE * recorded.value, LEAST_MISS):
+    if log.days < 2 or noise > max(MOST_NOISE * recorded, LEAST_MISS):
         return Verdict.because(None, f"{found} The log has too few days to rule out chance.")
+    waits = {
+        name: [figures[side].stations[name]["wait"].value for side in ("recorded", "replayed")]
+        for name in log.names
+    }
+    name = max(waits, key=lambda name: np.ptp(waits[name]))
+    if np.ptp(waits[name]) > max(max(waits[name]) / 2, ROUTINE):
+        real, model = waits[name]
+        found += f" It is furthest out at {quoted(name)}, with {model:,.1f} for {real:,.1f}."
     return Verdict.because(True, found)
 
 
@@ -77,10 +93,16 @@ def shortcomings(log: VisitLog) -> str:
     return " ".join(reasons)
 
 
-def replay_miss(recorded: Figures, replayed: Figures) -> str:
-    """How the recorded days' waits under `lcw` differ from the record; or nothing if they agree."""
-    real, model = (each.overall["wait"].value for each in (recorded, replayed))
-    if abs(model - real) <= _tolerance(real):
+def replay_miss(log: VisitLog, clinic: Site, model: float) -> str:
+    """How the `model` wait, on the recorded days under `lcw`, misses the record; or nothing.
+
+    It is no miss if the clinic's servers give the recorded waits when they call in the same order.
+    """
+    real = float(log.waits.mean())
+    if _agree(real, model) or (
+        np.mean(spare_at_starts(log, clinic).servers <= 0) < MOST_UNSTAFFED
+        and _agree(real, without_idling(log, clinic).waits.mean())
+    ):
         return ""
     lacks = (
         "The log does not show why customers waited so long: work between visits, absences, or "
@@ -107,8 +129,8 @@ def stored_verdict(clinic: object) -> Verdict | None:
     return Verdict.because(None, "Its file holds no verdict; fit it again.") if is_fitted else None
 
 
-def _tolerance(wait: float) -> float:
-    return max(TOLERANCE * wait, LEAST_MISS)
+def _agree(wait: float, model: float) -> bool:
+    return bool(abs(model - wait) <= max(TOLERANCE * wait, LEAST_MISS))
 
 
 def _ends_are_departures(log: VisitLog) -> bool:

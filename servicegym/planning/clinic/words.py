@@ -18,7 +18,7 @@ _NAMES = {
     "red_last": "Those not yet kept too long first",
     "learned": "A rule learned for this clinic",
 }
-_HOLDS = {"workload": "backlog", "kanban": "count", "normalised": "backlog a server"}
+_HOLDS = {"workload": "backlog", "kanban": "count", "normalised": "backlog per server"}
 
 
 def policy_in_words(name: str) -> str:

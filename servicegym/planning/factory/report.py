@@ -1,5 +1,6 @@
 """The page that tells a factory's manager whom to roster."""
 
+import re
 from pathlib import Path
 
 from servicegym.common.text import percent
@@ -37,8 +38,9 @@ def schedule_report(found: Schedule, chart: bytes, integer: bool, files: list[Pa
         for row in found.roster()
     ]
     prices = [
-        {"Limit": x.description, "Easing it by": x.per, "Saves": f"${x.saving:,.2f}"}
+        {"Limit": _by_the_clock(x.description), "Easing it by": x.per, "Saves": f"${x.saving:,.2f}"}
         for x in found.prices
+        if x.saving >= 0.005
     ]
     caption = (
         "Above, the people at work at each station. Below, the work that is waiting or in hand."
@@ -64,6 +66,12 @@ def schedule_report(found: Schedule, chart: bytes, integer: bool, files: list[Pa
             "work waits meanwhile.",
         ],
     )
+
+
+def _by_the_clock(limit: str) -> str:
+    """A limit's description, without the numbers of periods and the code of the policy."""
+    limit = re.sub(r" \((?:policy r\db?|period \d+)\)", "", limit)
+    return re.sub(r" in periods? [-\d, andmore]+ \(([^()]+)\)$", r", \1", limit)
 
 
 def _assumptions(found: Schedule, cycle: str) -> list[str]:
