@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.baselines.network.tuning import best_order, priority_rule
+from servicegym.baselines.finite import TunableBuilder
+from servicegym.baselines.network.tuning import Order, best_order, priority_rule
 from servicegym.baselines.policy import Baseline, BatchPolicy
 from servicegym.common.arrays import Array, Bools
 from servicegym.common.errors import unknown
 from servicegym.envs.base import ServiceEnv
+from servicegym.envs.finite import is_finite
 from servicegym.envs.network import NetworkEnv
+from servicegym.exact.limits.criterion import limits_of
+from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.systems.network.description import Network
 from servicegym.systems.network.layout import new_state
 from servicegym.systems.network.rules import Rule, actions_of, classic_rule
@@ -70,11 +74,27 @@ def priority(env: NetworkEnv, order: Any = None) -> IndexPolicy:
     """
     network = env.network
     ranked = best_order(env.system) if order is None else _read_order(network, order)
-    shown = {
+    return IndexPolicy(env, priority_rule(env.layout, ranked), order=_by_name(network, ranked))
+
+
+class _Priority(TunableBuilder):
+    """`priority`, whose order is tuned within any limits if the network has tables."""
+
+    def __call__(self, env: NetworkEnv, order: Any = None) -> IndexPolicy:
+        return priority(env, order)
+
+    def tune(self, env: ServiceEnv, criterion: Criterion, given: dict[str, Any]) -> dict[str, Any]:
+        if given.get("order") or not (limits_of(criterion) and is_finite(env) and env.tabular):
+            return given
+        assert isinstance(env, NetworkEnv)
+        return {"order": _by_name(env.network, best_order(env.system, criterion))}
+
+
+def _by_name(network: Network, ranked: Order) -> dict[str, list[str]]:
+    return {
         name: [list(server.rates)[choice] for choice in own]
         for (name, server), own in zip(network.servers.items(), ranked, strict=True)
     }
-    return IndexPolicy(env, priority_rule(env.layout, ranked), order=shown)
 
 
 def _read_order(network: Network, order: Any) -> tuple[tuple[int, ...], ...]:
@@ -115,5 +135,5 @@ BASELINES: dict[str, Callable[..., IndexPolicy]] = {
     "c_mu": c_mu,
     "max_weight": max_weight,
     "max_pressure": max_pressure,
-    "priority": priority,
+    "priority": _Priority(),
 }

@@ -40,13 +40,16 @@ def priority_rule(layout: Layout, order: Order) -> Rule:
     return index_rule(layout, weights)
 
 
-def best_order(system: NetworkSystem) -> Order:
-    """The cheapest order found, which is remembered for equal networks."""
+def best_order(system: NetworkSystem, limited: Criterion | None = None) -> Order:
+    """The cheapest order found, which is remembered for equal networks.
+
+    A criterion with limits, which needs tables, makes it the cheapest within them.
+    """
     network = system.description
-    if system.finite and system.size() <= EXACT_STATES:
+    if system.finite and (limited or system.size() <= EXACT_STATES):
         tables = tabulate(system)
-        cheaper = _ExactComparison(network, tables)
-        return tables.derived("priority", functools.partial(_search, network, cheaper))
+        cheaper = _ExactComparison(network, tables, limited or Criterion())
+        return tables.derived(("priority", limited), functools.partial(_search, network, cheaper))
     return _by_simulation(network.model_dump_json())
 
 
@@ -59,7 +62,8 @@ def _by_simulation(described: str) -> Order:
 class _ExactComparison:
     """Says whether one order is cheaper than another, from the tables."""
 
-    def __init__(self, network: Network, tables: Tables) -> None:
+    def __init__(self, network: Network, tables: Tables, criterion: Criterion) -> None:
+        self._criterion = criterion
         self._counts, self._layout, self._tables = network.choices, layout_of(network), tables
         self._values: dict[Order, float] = {}
 
@@ -73,7 +77,7 @@ class _ExactComparison:
             layout, rule = self._layout, priority_rule(self._layout, order)
             actions = actions_of(layout, new_state(layout), rule, self._tables.states)
             joint = np.ravel_multi_index(tuple(actions.T), self._counts)
-            self._values[order] = exact_value(self._tables, np.asarray(joint), Criterion())
+            self._values[order] = exact_value(self._tables, np.asarray(joint), self._criterion)
         return self._values[order]
 
 
