@@ -14,6 +14,8 @@ def command(
     env: options.EnvName,
     settings: options.Assignments = None,
     config: options.Config = None,
+    at_most: options.AtMost = None,
+    at_least: options.AtLeast = None,
     discount: options.Discount = None,
     horizon: options.Horizon = None,
     method: Annotated[
@@ -36,16 +38,17 @@ def command(
 ) -> None:
     """Find an env's optimum with its certificate, or else a bound."""
     from servicegym.common.files import output_folder, write_bytes
-    from servicegym.envs.lookup import env_id, make
+    from servicegym.envs.constrained import make_within
+    from servicegym.envs.lookup import env_id
     from servicegym.scoring.api import evaluate, solve
     from servicegym.scoring.rules.api import simplify
 
-    parameters = options.parameters(settings, config)
+    parameters, limits = options.parameters(settings, config), options.limits(at_most, at_least)
     if out is not None and rule is None:
         raise ValueError("--out goes with --rule")
     folder = out and output_folder(out, "rule", ("rule.json", "rule.py"), overwrite=overwrite)
     with progress("Solving"):
-        made = make(env, parameters)
+        made = make_within(env, parameters, **limits)
         short = None
         if rule is not None:
             short = simplify(made, rule, discount=discount, horizon=horizon, seed=seed)
@@ -64,9 +67,8 @@ def command(
         short.save(folder / "rule.json", overwrite=True)
         write_bytes(folder / "rule.py", short.code().encode())
     if as_json:
-        figures = {
-            name: getattr(best, name) for name in ("value", "lower", "upper", "kind", "stderr")
-        }
+        names = "value", "lower", "upper", "kind", "stderr", "prices"
+        figures = limits | {name: getattr(best, name) for name in names}
         if short:
             figures["rule"] = {"text": str(short), "code": short.code()} | {
                 name: getattr(short, name) for name in ("value", "gap", "depth", "tests", "notes")
@@ -75,6 +77,10 @@ def command(
     elif best.kind == "exact":
         say(f"{env_id(env)}: the optimum is {best.value:.10g}")
         say(f"Certificate: {best.lower:.14g} <= optimum <= {best.upper:.14g}\n")
+        for name, price in best.prices.items():
+            say(f"Easing the limit on {name} gains {shown(price)} for each unit.")
+        if best.prices:
+            say()
         print_metrics(metrics)
         if short:
             say(f"\n{short}" + (f"\n\nWrote rule.json and rule.py in {folder}" if folder else ""))
