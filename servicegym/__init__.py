@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from servicegym.planning.staffing.fit import CallFit
     from servicegym.planning.staffing.head_count import Staffing
     from servicegym.scoring.api import baseline, compare, evaluate, solve
-    from servicegym.scoring.export import MdpTables, tables
+    from servicegym.scoring.export import MdpTables, policy_table, tables
     from servicegym.scoring.frontier import Frontier, frontier
     from servicegym.scoring.losses import LossMap, RegretInfo, loss_map
     from servicegym.scoring.pictures import plot_policies
@@ -71,6 +71,7 @@ __all__ = [
     "frontier",
     "loss_map",
     "plot_policies",
+    "policy_table",
     "register",
     "schedule",
     "simplify",
@@ -99,7 +100,7 @@ _MODULES = {
     "planning.staffing.api": ("staff",),
     "planning.staffing.head_count": ("Staffing",),
     "scoring.api": ("baseline", "compare", "evaluate", "solve"),
-    "scoring.export": ("MdpTables", "tables"),
+    "scoring.export": ("MdpTables", "policy_table", "tables"),
     "scoring.frontier": ("Frontier", "frontier"),
     "scoring.losses": ("LossMap", "RegretInfo", "loss_map"),
     "scoring.pictures": ("plot_policies",),

@@ -20,7 +20,7 @@ from servicegym.baselines.learned.kinds import policy_of
 from servicegym.baselines.learned.table import TablePolicy
 from servicegym.baselines.policy import BatchPolicy
 from servicegym.baselines.transfer import MisfitError, Signature, Transfer
-from servicegym.common.arrays import Array, Bools, Floats, Ints
+from servicegym.common.arrays import Array, Bools, Floats
 from servicegym.common.caching import cached_property
 from servicegym.common.locks import locked
 from servicegym.common.parameters import plain
@@ -96,6 +96,7 @@ class Agent(BatchPolicy):
         self._needs_masks = getattr(self._model, "needs_masks", algorithm.needs_masks)
         self._shape = self._model.shape
         self._transfer: Transfer | None = None
+        self.is_table = self._policy.is_table
 
     def __call__(self, observation: Any, action_mask: Any = None) -> Any:
         """`info["action_mask"]` is needed only where the observation does not tell the mask."""
@@ -175,12 +176,8 @@ class Agent(BatchPolicy):
         bound.masks_of = bound._masks_of
         return bound
 
-    def unknown_states(self, states: Ints) -> Bools | None:
-        if not isinstance(self._model, TablePolicy):
-            return None
-        return self._model.table.unknown(
-            self._transfer.states(states) if self._transfer else states
-        )
+    def unknown(self, observations: Array) -> Bools:
+        return self._policy.unknown(self._as_trained(observations))
 
     def _transfer_to(self, env: ServiceEnv) -> Transfer | None:
         """How to read the env's states, if not as it shows them. Raises MisfitError."""
@@ -212,8 +209,8 @@ class Agent(BatchPolicy):
     def _as_trained(self, observations: Array) -> Array:
         """An agent learns from a finite system's variables, even where the env shows an index."""
         trained = self._record.env
-        if self._transfer and is_finite(self._env):
-            states = self._transfer.states(self._env.states_of(observations))
+        if self._transfer:
+            states = self._transfer.states(self._transfer.env.states_of(observations))
             observations = states if trained.numbered else states.astype(np.float32)
         if trained.numbered and not trained.wrappers and observations.size == len(observations):
             observations = observations.reshape(len(observations), *self._shape or ())

@@ -11,19 +11,12 @@ import numpy as np
 
 from servicegym.baselines.actions import Space, actions_of
 from servicegym.baselines.policy import Baseline, BatchPolicy, StochasticPolicy, sample
-from servicegym.baselines.transfer import (
-    MisfitError,
-    Signature,
-    StateTable,
-    Transfer,
-    check_spaces,
-    is_numbered,
-)
+from servicegym.baselines.transfer import StateTable, Transfer, transfer_between
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.common.errors import TooLargeError
 from servicegym.common.tuning import Point, local_search
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv, is_finite
+from servicegym.envs.finite import FiniteEnv
 from servicegym.exact.limits.criterion import standing
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.systems.tables import Tables
@@ -38,6 +31,7 @@ class StatePolicy(StochasticPolicy, Baseline):
     def __init__(self, env: FiniteEnv, rule: DecisionRule, /, **parameters: Any) -> None:
         super().__init__(env.masks_of, **parameters)
         self._env, self._rule = env, rule
+        self.is_table = isinstance(rule, StateTable | _MovedRule)
 
     def probabilities(self, observations: Array, masks: Bools) -> Floats:
         return self._allowed(self._env.states_of(observations), masks)
@@ -56,28 +50,16 @@ class StatePolicy(StochasticPolicy, Baseline):
             int(row.argmax() if row.max() == 1 else sample(row, self._generator)[0])
         )
 
-    def unknown_states(self, states: Ints) -> Bools | None:
-        return self._rule.unknown(states) if isinstance(self._rule, _MovedRule) else None
+    def unknown(self, observations: Array) -> Bools:
+        return _unknown(self._rule, self._env.states_of(observations))
 
     def bound_to(self, env: ServiceEnv, stochastic: bool) -> BatchPolicy:
-        own, rule = self._env, self._rule
-        try:
-            if not is_finite(env):
-                shape = own.observation_space.shape
-                check_spaces(env, shape, own.action_space, own.action_meaning)
-                return OwnMasksPolicy(self)
-            if env is not own:
-                signature = Signature.of(own, listed=is_numbered(env) and own.tabular)
-                rule = _MovedRule(rule, Transfer(signature, env))
-        except MisfitError as reason:
-            raise ValueError(
-                f"this policy was made for {own.name} and cannot act in this {env.name}: {reason}"
-            ) from None
-        return StatePolicy(env, rule, **self.parameters)
-
-    def tuned_for(self, criterion: Criterion) -> "StatePolicy":
-        """The same heuristic, with any parameters that were tuned now tuned for this criterion."""
-        return self
+        if env is self._env:
+            return self
+        transfer = transfer_between(self._env, env)
+        if transfer is None:
+            return OwnMasksPolicy(self)
+        return StatePolicy(transfer.env, _MovedRule(self._rule, transfer), **self.parameters)
 
     def _allowed(self, states: Ints, masks: Bools) -> Floats:
         chosen = as_probabilities(self._rule(states), masks.shape[1])
@@ -95,7 +77,7 @@ class OwnMasksPolicy(BatchPolicy):
 
     def __init__(self, policy: StatePolicy) -> None:
         super().__init__(policy.masks_of, **policy.parameters)
-        self._policy = policy
+        self._policy, self.is_table = policy, policy.is_table
 
     def joint_probabilities(self, observations: Array, masks: Bools | None, space: Space) -> Floats:
         return self._policy.own_probabilities(observations)
@@ -106,8 +88,8 @@ class OwnMasksPolicy(BatchPolicy):
         numbers = sample(self._policy.own_probabilities(observations), generator)
         return actions_of(numbers, self._policy._env.action_space)
 
-    def unknown_states(self, states: Ints) -> Bools | None:
-        return self._policy.unknown_states(states)
+    def unknown(self, observations: Array) -> Bools:
+        return self._policy.unknown(observations)
 
 
 @dataclass(frozen=True)
@@ -120,10 +102,11 @@ class _MovedRule:
     def __call__(self, states: Ints) -> Array:
         return self.transfer.actions(self.rule(self.transfer.states(states)))
 
-    def unknown(self, states: Ints) -> Bools | None:
-        if isinstance(self.rule, StateTable | _MovedRule):
-            return self.rule.unknown(self.transfer.states(states))
-        return None
+
+def _unknown(rule: DecisionRule, states: Ints) -> Bools:
+    if isinstance(rule, _MovedRule):
+        return _unknown(rule.rule, rule.transfer.states(states))
+    return rule.unknown(states) if isinstance(rule, StateTable) else np.zeros(len(states), bool)
 
 
 def table_policy(env: FiniteEnv, table: Array) -> StatePolicy:

@@ -68,10 +68,12 @@ class PolicyBase:
         users_code: Whether asking it runs code of the user's, which may do anything. A user's
             subclass always counts as that, whatever it inherits.
         stochastic: Whether it is known to draw its actions at random.
+        is_table: Whether it looks its actions up by state, so that some may be `unknown`.
     """
 
     users_code: ClassVar[bool] = False
     stochastic: bool = False
+    is_table: bool = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -87,6 +89,10 @@ class PolicyBase:
     def compiled(self) -> object | None:
         """What its family's compiled loop follows in place of calling it, if anything."""
         return None
+
+    def unknown(self, observations: Array) -> Bools:
+        """Where a table has no entry, and acts as in the nearest state that it has."""
+        return np.zeros(len(observations), dtype=bool)
 
 
 class BatchPolicy(PolicyBase, ABC):

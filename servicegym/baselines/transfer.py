@@ -59,6 +59,7 @@ class Transfer:
     Names are matched where both sides have them. Otherwise numbers are.
 
     Attributes:
+        env: That env.
         renumbered: The env's number for each of the policy's actions, or -1 where it has none.
             None if the numbers are the same.
 
@@ -67,7 +68,7 @@ class Transfer:
     """
 
     def __init__(self, own: Signature, env: FiniteEnv) -> None:
-        self._own, self._env, other = own, env, Signature.of(env)
+        self._own, self.env, other = own, env, Signature.of(env)
         self._by_number = own.numbered != other.numbered
         self._columns = list(range(len(own.variables)))
         if self._by_number:
@@ -89,7 +90,7 @@ class Transfer:
     def states(self, states: Ints) -> Ints:
         if not self._by_number:
             return states[:, self._columns]
-        numbers = self._env.tables.find(states).astype(np.int64)
+        numbers = self.env.tables.find(states).astype(np.int64)
         return numbers[:, None] if self._own.states is None else self._own.states[numbers]
 
     def actions(self, choices: Array) -> Array:
@@ -100,14 +101,25 @@ class Transfer:
         used = used.astype(np.int64)
         if (lacking := used[self.renumbered[used] < 0]).size:
             name = self._own.actions[lacking[0]]
-            raise MisfitError(
-                f"the policy chooses {name!r}, which is no action of {self._env.name}"
-            )
+            raise MisfitError(f"the policy chooses {name!r}, which is no action of {self.env.name}")
         if choices.ndim == 1:
             return np.asarray(self.renumbered[choices.astype(np.int64)])
-        table = np.zeros((len(choices), len(self._env.dynamics.actions)))
+        table = np.zeros((len(choices), len(self.env.dynamics.actions)))
         table[:, self.renumbered[used]] = choices[:, used]
         return table
+
+
+def transfer_between(own: FiniteEnv, env: ServiceEnv) -> Transfer | None:
+    """For a policy of the env `own`. None if `env` is no finite system, but has the same spaces."""
+    try:
+        if is_finite(env):
+            return Transfer(Signature.of(own, listed=is_numbered(env) and own.tabular), env)
+        check_spaces(env, own.observation_space.shape, own.action_space, own.action_meaning)
+    except MisfitError as reason:
+        raise ValueError(
+            f"this policy was made for {own.name} and cannot act in this {env.name}: {reason}"
+        ) from None
+    return None
 
 
 def check_spaces(

@@ -26,12 +26,12 @@ class _Lazy:
         return repr(self._default)
 
 
-def lazy_field(default: Any) -> Any:
+def lazy_field(default: Any, *, shown: bool = True) -> Any:
     """A field that may be given a function of no arguments in place of its value.
 
-    Equality leaves it out. The class should pickle through `resolved`.
+    Equality leaves it out. Unless the function can be pickled, pickle through `resolved`.
     """
-    return field(default=_Lazy(default), compare=False)
+    return field(default=_Lazy(default), compare=False, repr=shown)
 
 
 def resolved(instance: Any) -> dict[str, Any]:

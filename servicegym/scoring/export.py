@@ -1,4 +1,4 @@
-"""A finite system's tables, to take to other solvers."""
+"""A finite system's tables and a policy's, to take to other solvers."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from servicegym.common.arrays import Bools, Floats, Ints
+from servicegym.exact.mdp.policy_value import Criterion
+from servicegym.scoring.play.tabulation import tabulate_policy
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
+from servicegym.scoring.scorer import prepare_policy
 
 
 @dataclass(frozen=True)
@@ -74,3 +77,31 @@ def tables(env: Any) -> MdpTables:
         own.dynamics.actions,
         own.start_distribution,
     )
+
+
+def policy_table(
+    env: Any, policy: Any, *, discount: float | None = None, stochastic: bool = False
+) -> Floats:
+    """The probability with which a policy takes each action in each state of a finite env.
+
+    A forbidden choice counts towards the action that the env takes in its place.
+
+    Args:
+        env: A finite env from `gym.make`, or its name.
+        policy: As for `evaluate`. Its action must depend on the state alone.
+        discount: What a named baseline is tuned for.
+        stochastic: As for `evaluate`.
+
+    Returns:
+        (states, actions), in the order of `tables(env)`. `evaluate` takes it as a policy.
+
+    Examples:
+        >>> table = sg.policy_table("DiscretionaryRelease", "single_threshold")
+        >>> table.shape == sg.tables("DiscretionaryRelease").mask.shape
+        True
+    """
+    wrapped = wrapped_env_of(env)
+    own = wrapped.finite_env("a policy's table").tables
+    prepared = prepare_policy(wrapped, policy, stochastic, Criterion.of(discount, None))
+    by_row = np.bincount(own.rows.ravel(), tabulate_policy(wrapped, prepared).ravel())
+    return np.where(own.masks, by_row[own.rows], 0.0)

@@ -27,6 +27,9 @@ class Solution:
             long-run average they are relative values: how much more a state earns in all than the
             start does. It is None for a bound, and where the average can depend on the state.
             Under limits it is None too.
+        action_values: Likewise for each state and action, if the optimum follows that action, and
+            minus infinity where it is forbidden. A row's greatest is the state's value. With a
+            horizon they are for the first step. They are worked out when they are first read.
         prices: Under limits, by metric: the value gained for each unit by which its limit is eased.
             `value` is then the optimum over all policies, and `lower` is what `policy` earns.
 
@@ -45,6 +48,7 @@ class Solution:
     stderr: float = 0.0
     values: Floats | Any = field(default=None, repr=False, compare=False)
     prices: dict[str, float] = field(default_factory=dict, repr=False, hash=False)
+    action_values: Floats | Any = lazy_field(None, shown=False)  # noqa: RUF009
 
 
 class Feasibility(NamedTuple):
@@ -76,6 +80,8 @@ class Score:
             is negative for a better policy, and None if no policy is known. It is worked out when
             it is first read, which may mean tuning every heuristic.
         gap_from_best_stderr: The standard error of `gap_from_best`.
+        unknown_states: For a table that was made for another env, the share of its steps in states
+            that it lacks. There it acts as in the nearest state that it has.
         feasible: Whether it meets the env's limits, if that has any. If not, it has no gap.
         violations: By limited metric, how far it passes the limit; 0 if it meets it.
         violations_stderr: The standard error of each limited metric; 0 when it is exact.
@@ -100,6 +106,7 @@ class Score:
     feasible: bool = True
     violations: dict[str, float] = field(default_factory=dict)
     violations_stderr: dict[str, float] = field(default_factory=dict)
+    unknown_states: float = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return resolved(self)

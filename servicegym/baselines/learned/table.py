@@ -20,7 +20,7 @@ def packed(integers: Ints) -> Array:
 class TablePolicy(LearnedPolicy):
     """One of the "actions" for each of the "states". In another state it acts as in the nearest."""
 
-    kind = "table"
+    kind, is_table = "table", True
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
         super().__init__(arrays)
@@ -30,7 +30,7 @@ class TablePolicy(LearnedPolicy):
         self.shape = states.shape[1:]
         self._index = index = StateIndex(states.shape[1])
         index.add(states.astype(np.int64))
-        self.states, self.table = index.states, StateTable(index, self._actions)
+        self.states, self._table = index.states, StateTable(index, self._actions)
 
     def misfit(self, env: ServiceEnv) -> str | None:
         space, shape = env.action_space, env.observation_space.shape
@@ -44,4 +44,7 @@ class TablePolicy(LearnedPolicy):
     def act(
         self, observations: Array, masks: Bools | None, generator: np.random.Generator
     ) -> Array:
-        return self.table(observations)
+        return self._table(observations)
+
+    def unknown(self, observations: Array) -> Bools:
+        return self._table.unknown(observations)

@@ -17,7 +17,7 @@ from servicegym.common.arrays import Array, Bools, Ints
 from servicegym.common.files import write_bytes
 from servicegym.common.text import percent
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.finite import FiniteEnv, is_finite
+from servicegym.envs.finite import is_finite
 
 
 class TreeRule(BatchPolicy, Baseline):
@@ -49,7 +49,7 @@ class TreeRule(BatchPolicy, Baseline):
         self._space: Space = (
             spaces.MultiDiscrete(list(sizes)) if sizes else spaces.Discrete(len(record.actions))
         )
-        self._bound: tuple[FiniteEnv, Transfer] | None = None
+        self._transfer: Transfer | None = None
 
     def __repr__(self) -> str:
         record = self._record
@@ -88,17 +88,17 @@ class TreeRule(BatchPolicy, Baseline):
     def act(
         self, observations: Array, masks: Bools | None, generator: np.random.Generator
     ) -> Array:
-        if self._bound is None:
+        if (transfer := self._transfer) is None:
             return actions_of(decide(self._tree, self._states_of(observations)), self._space)
-        env, transfer = self._bound
+        env = transfer.env
         chosen = decide(self._tree, transfer.states(env.states_of(observations)))
         return actions_of(transfer.actions(chosen), env.action_space)
 
     def bound_to(self, env: ServiceEnv, stochastic: bool) -> "TreeRule":
         bound, own = copy.copy(self), self._signature
         try:
-            bound._bound = (env, Transfer(own, env)) if is_finite(env) else None
-            if bound._bound is None:
+            bound._transfer = Transfer(own, env) if is_finite(env) else None
+            if bound._transfer is None:
                 shape = () if self._record.indexed else (len(own.variables),)
                 check_spaces(env, shape, self._space, self.action_meaning)
         except MisfitError as reason:

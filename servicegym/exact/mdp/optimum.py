@@ -7,6 +7,7 @@ import numpy as np
 
 from servicegym.common.arrays import Bools, Floats
 from servicegym.common.errors import unknown
+from servicegym.exact.mdp.bellman import row_residuals
 from servicegym.exact.mdp.episodic import solve_episodic
 from servicegym.exact.mdp.horizon import solve_horizon
 from servicegym.exact.mdp.iteration import Optimum, solve_continuing
@@ -55,6 +56,27 @@ def state_values(tables: Tables, criterion: Criterion, best: Optimum) -> Floats 
     values = best.values + (at_start - chances @ best.values[states])
     values[tables.terminal] = 0
     return np.asarray(values)
+
+
+def action_values(
+    tables: Tables, criterion: Criterion, values: Floats | None, value: float
+) -> Floats | None:
+    """(states, actions), given `state_values` and the optimum. A forbidden action has minus
+    infinity, as has one after which the episode may never end."""
+    if values is None:
+        return None
+    later: Floats | None = values
+    if criterion.horizon == 1:
+        later = np.zeros_like(values)
+    elif criterion.horizon:
+        shorter = replace(criterion, horizon=criterion.horizon - 1)
+        later = state_values(tables, shorter, optimum(tables, shorter))
+    assert later is not None
+    gain = value if is_average(tables, criterion) else 0.0
+    found = (
+        row_residuals(tables.mdp, later, criterion.discount)[tables.rows] + later[:, None] - gain
+    )
+    return np.where(tables.masks & ~np.isnan(found), found, -np.inf)
 
 
 def _solve(tables: Tables, discount: float, method: str) -> Optimum:

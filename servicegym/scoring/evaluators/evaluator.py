@@ -18,7 +18,7 @@ from servicegym.scoring.evaluators.caveats import note_scale
 from servicegym.scoring.evaluators.feasibility import judge, never_settles
 from servicegym.scoring.evaluators.long_run import standard_error
 from servicegym.scoring.notes import collecting, note, warn
-from servicegym.scoring.play.policies import PreparedPolicy
+from servicegym.scoring.play.policies import CountingPolicy, PreparedPolicy
 from servicegym.scoring.play.rollouts import Simulation
 from servicegym.scoring.play.snapshot import locked
 from servicegym.scoring.play.time_limit import mention_the_limit
@@ -101,6 +101,13 @@ class Evaluator(ABC):
             wrapped = self.wrapped.for_baselines if prepared.raw else self.wrapped
             simulation = Simulation(wrapped)
             score = self._score(prepared, simulation)
+            if isinstance(prepared.policy, CountingPolicy):
+                score = replace(score, unknown_states=prepared.policy.share_unknown)
+            if score.unknown_states:
+                warn(
+                    f"{100 * score.unknown_states:.3g}% of the steps are in states that the "
+                    "policy's table lacks, where it acts as in the nearest state that it has"
+                )
             if not simulation.cut:
                 mention_the_limit(wrapped, self.options.criterion)
         if self.limits:

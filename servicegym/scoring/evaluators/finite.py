@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from servicegym.baselines.actions import numbers_of
 from servicegym.baselines.finite import as_probabilities, table_policy
-from servicegym.baselines.policy import Policy
-from servicegym.common.arrays import Floats, Ints
+from servicegym.baselines.policy import Policy, PolicyBase
+from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.caching import cached_property
 from servicegym.common.errors import EndlessEpisodeError
 from servicegym.common.progress import counted
@@ -18,7 +19,7 @@ from servicegym.envs.constrained import Costs
 from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.sampler import play_tables
 from servicegym.exact.limits.optimum import constrained_optimum
-from servicegym.exact.mdp.optimum import METHODS, optimum, state_values
+from servicegym.exact.mdp.optimum import METHODS, action_values, optimum, state_values
 from servicegym.exact.mdp.policy_value import TimeVaryingPolicy, time_unit, value_of, visits
 from servicegym.scoring.evaluators.caveats import warn_of_far_trap
 from servicegym.scoring.evaluators.evaluator import (
@@ -107,19 +108,29 @@ class FiniteEvaluator(Evaluator):
         ):
             warn(note)
         states, actions = np.nonzero(counts)
-        totals = _totals(self.env.dynamics, tables.states[states], actions, counts[states, actions])
+        weights = counts[states, actions]
+        totals = _totals(self.env.dynamics, tables.states[states], actions, weights)
         weight = 1.0 if self.env.episodic else float(counts.sum())
         metrics = self._metrics(totals, weight)
         self._judge(simulation, [(totals, weight)], self._limited_metrics)
         sizes = np.abs(tables.mdp.rewards[tables.rows[states, actions]])
-        gross = float(counts[states, actions] @ sizes) / time_unit(tables, criterion)
+        gross = float(weights @ sizes) / time_unit(tables, criterion)
         score = self._exact_score(simulation, value_of(tables, counts, criterion), metrics, gross)
         if simulation.solution and not callable(table) and self._average:
             warn_of_far_trap(tables, table, score.value, simulation.solution.value)
         if prepared.chosen is not None:
             counts = counts.sum(axis=1, keepdims=True) * prepared.chosen
         forbidden = counts.sum(where=~tables.masks & ~tables.terminal[:, None])
-        return replace(score, replaced=float(forbidden and forbidden / counts.sum()))
+        unknown = self._unknown(prepared, tables.states[states]) @ weights / weights.sum()
+        replaced = float(forbidden and forbidden / counts.sum())
+        return replace(score, replaced=replaced, unknown_states=float(unknown))
+
+    def _unknown(self, prepared: PreparedPolicy, states: Ints) -> Bools:
+        """Which of these states the policy's table lacks."""
+        policy = prepared.policy
+        if isinstance(policy, PolicyBase) and policy.is_table:
+            return policy.unknown(self.env.observations_of(states))
+        return np.zeros(len(states), dtype=bool)
 
     @cached_property
     def _bounds(self) -> Floats | None:
@@ -146,7 +157,9 @@ class FiniteEvaluator(Evaluator):
             if note := left_out_limit(tables, table, criterion.discount, self._ignored_limit):
                 warn(note)
         bounds = best.value / unit, best.lower / unit, best.upper / unit
-        return Solution(*bounds, "exact", policy, values=state_values(tables, criterion, best))
+        values = state_values(tables, criterion, best)
+        by_action = partial(action_values, tables, criterion, values, best.value)
+        return Solution(*bounds, "exact", policy, values=values, action_values=by_action)
 
     def _solution_within_limits(self) -> Solution:
         if self._solver != METHODS[0]:
@@ -165,12 +178,8 @@ class FiniteEvaluator(Evaluator):
             raise NotTabularError(f'{doubt}; if that is harmless, give method="exact"')
         if not self.env.tabular and not vouched:  # or else `tables` says why
             raise NotTabularError(f"{self.env.name} has too many states for tables")
-        tables, policy = self.env.tables, prepared.policy
-        if (
-            isinstance(policy, HorizonPolicy)
-            and self.options.criterion.horizon
-            and np.array_equal(policy.env.tables.states, tables.states)
-        ):
+        policy = prepared.policy
+        if isinstance(policy, HorizonPolicy) and self.options.criterion.horizon:
             return policy.table
         return tabulate_policy(self.wrapped, prepared, vouched)
 
@@ -180,6 +189,7 @@ class FiniteEvaluator(Evaluator):
         dynamics, discount = self.env.dynamics, self.options.criterion.discount
         values, runs = [], []
         average, replaced, steps = LongRunAverage(dynamics.step_length), 0.0, 0
+        unknown = 0
         with simulation.wrapped.borrowed():
             for (rewards, states, actions), forbidden in self._paths(prepared, simulation, table):
                 weights = discount ** np.arange(len(states), dtype=float)
@@ -193,13 +203,15 @@ class FiniteEvaluator(Evaluator):
                 if prepared.chosen is not None:
                     visited = self.env.tables.find(states)
                     forbidden = prepared.chosen.sum(1, where=~self.env.tables.masks)[visited].sum()
+                unknown += int(self._unknown(prepared, states).sum())
                 replaced, steps = replaced + forbidden, steps + len(states)
         if not simulation.cut:
             average.warn_of_drift()
         metrics = self._metrics(*_pooled(runs)) if steps else {}
         self._judge(simulation, runs, self._limited_metrics)
         score = self._sampled_score(simulation, np.array(values), metrics)
-        return replace(score, replaced=float(replaced / max(steps, 1)))
+        steps = max(steps, 1)
+        return replace(score, replaced=float(replaced / steps), unknown_states=unknown / steps)
 
     def _paths(
         self, prepared: PreparedPolicy, simulation: Simulation, table: Floats | None

@@ -1,5 +1,6 @@
 """Turning a name, a table, a function, an agent or a model into a policy that can be scored."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -7,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.baselines.actions import Space, actions_of, sample
+from servicegym.baselines.actions import sample
 from servicegym.baselines.batched import BatchedPolicy
 from servicegym.baselines.catalogue import build_baseline
-from servicegym.baselines.finite import StatePolicy, as_probabilities, table_policy
+from servicegym.baselines.finite import OwnMasksPolicy, StatePolicy, as_probabilities, table_policy
 from servicegym.baselines.policy import (
     Baseline,
     BatchPolicy,
@@ -20,6 +21,7 @@ from servicegym.baselines.policy import (
     takes_mask,
     with_mask,
 )
+from servicegym.baselines.transfer import StateTable, Transfer, transfer_between
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.envs.base import ServiceEnv
 from servicegym.envs.finite import FiniteEnv, is_finite
@@ -75,58 +77,87 @@ class PreparedPolicy:
         return lambda observation, info: call(observation)
 
 
-class _JointPolicy(BatchPolicy):
-    """A rule over the tables' joint actions, in an env whose actions are MultiDiscrete."""
+class CountingPolicy(BatchPolicy):
+    """A table in an env that is no finite system. It counts its steps in states that it lacks."""
 
-    def __init__(self, env: FiniteEnv, policy: StatePolicy) -> None:
-        super().__init__(env.masks_of, **policy.parameters)
-        self._env, self._policy = env, policy
+    def __init__(self, policy: BatchPolicy) -> None:
+        super().__init__(policy.masks_of, **policy.parameters)
+        self._policy, self._steps, self._unknown = policy, 0, 0
 
-    def joint_probabilities(self, observations: Array, masks: Bools | None, space: Space) -> Floats:
-        joint = self._env.joint_masks(self._env.states_of(observations))
-        return self._policy.probabilities(observations, joint)
+    @property
+    def share_unknown(self) -> float:
+        return self._unknown / max(self._steps, 1)
 
     def act(
         self, observations: Array, masks: Bools | None, generator: np.random.Generator
     ) -> Array:
-        space = self._env.action_space
-        numbers = sample(self.joint_probabilities(observations, masks, space), generator)
-        return actions_of(numbers, space)
+        self._steps += len(observations)
+        self._unknown += int(self._policy.unknown(observations).sum())
+        return self._policy.act(observations, masks, generator)
 
 
 def baseline_policy(env: ServiceEnv, policy: Any, chosen: Floats | None = None) -> PreparedPolicy:
     """Prepare a policy that was built for this very env."""
     if isinstance(policy, StatePolicy) and is_finite(env) and env.action_space.shape:
-        policy = _JointPolicy(env, policy)
+        policy = OwnMasksPolicy(policy)
     return PreparedPolicy(policy, True, chosen)
 
 
 class HorizonPolicy(PolicyBase, Baseline):
     """The optimum over a finite horizon, which counts the steps since `reset`."""
 
+    is_table = True
+
     def __init__(self, env: FiniteEnv, choices: Ints) -> None:
         self.env, self._choices = env, choices
         self.horizon, self.parameters = len(choices), {}
         # Choice c in a state is its c-th allowed action.
         self._allowed = np.argsort(~env.tables.masks, axis=1, kind="stable")
+        tables = env.tables
+        self._numbers = StateTable(tables.index, np.arange(len(tables.states)), tables.terminal)
+        self._transfer: Transfer | None = None
+        self._every_state: Ints | None = None  # the own number for each state of `env`
+        self._generator = np.random.default_rng()
         self.reset()
 
     def reset(self) -> None:
         self._step = 0
 
+    def bound_to(self, env: ServiceEnv) -> "HorizonPolicy":
+        """This policy in another env, or a ValueError."""
+        bound = copy.copy(self)
+        if env is not self.env and (transfer := transfer_between(self.env, env)):
+            bound.env, bound._transfer, bound._every_state = transfer.env, transfer, None
+        return bound
+
     def table(self, step: int) -> Floats:
-        actions = self._allowed[np.arange(len(self._allowed)), self._at(step)]
-        return as_probabilities(actions, self._allowed.shape[1])
+        tables = self.env.tables
+        if self._every_state is None:
+            self._every_state = self._numbers(self._own(tables.states))
+        return as_probabilities(self._actions(self._every_state, step), tables.masks.shape[1])
+
+    def unknown(self, observations: Array) -> Bools:
+        return self._numbers.unknown(self._own(self.env.states_of(observations)))
 
     def __call__(self, observation: Any) -> Any:
-        state = self.env.tables.find(self.env.states_of(np.asarray(observation)[None]))[0]
+        numbers = self._numbers(self._own(self.env.states_of(np.asarray(observation)[None])))
         self._step += 1
-        return self.env.action_of(self._allowed[state, self._at(self._step - 1)[state]])
+        chosen = self._actions(numbers, self._step - 1)
+        return self.env.action_of(
+            (sample(chosen, self._generator) if self.stochastic else chosen)[0]
+        )
 
-    def _at(self, step: int) -> Ints:
+    def _own(self, states: Ints) -> Ints:
+        return self._transfer.states(states) if self._transfer else states
+
+    def _actions(self, numbers: Ints, step: int) -> Array:
         if step >= self.horizon:
             raise ValueError(f"this policy is for {self.horizon} steps; reset() starts them again")
-        return np.asarray(self._choices[step])
+        chosen = self._choose(numbers, step)
+        return self._transfer.actions(chosen) if self._transfer else chosen
+
+    def _choose(self, numbers: Ints, step: int) -> Array:
+        return np.asarray(self._allowed[numbers, self._choices[step][numbers]])
 
 
 class _MixedHorizonPolicy(HorizonPolicy):
@@ -136,17 +167,10 @@ class _MixedHorizonPolicy(HorizonPolicy):
 
     def __init__(self, env: FiniteEnv, blend: Blend) -> None:
         super().__init__(env, blend.choices[0])
-        self._blend, self._generator = blend, np.random.default_rng()
+        self._blend = blend
 
-    def table(self, step: int) -> Floats:
-        self._at(step)
-        return self._blend(step)
-
-    def __call__(self, observation: Any) -> Any:
-        states = self.env.tables.find(self.env.states_of(np.asarray(observation)[None]))
-        self._at(self._step)
-        row, self._step = self._blend(self._step, states), self._step + 1
-        return self.env.action_of(sample(row, self._generator)[0])
+    def _choose(self, numbers: Ints, step: int) -> Array:
+        return self._blend(step, numbers)
 
 
 def mixed_policy(env: FiniteEnv, policy: Floats | Blend) -> Policy:
@@ -183,6 +207,10 @@ def adapt_policy(
         bound = policy.acting_in((env if raw else wrapped.outer).action_space)
     elif isinstance(policy, BatchPolicy):
         bound = policy.bound_to(env, stochastic)
+        if bound.is_table and not is_finite(env):
+            bound = CountingPolicy(bound)
+    elif isinstance(policy, HorizonPolicy):
+        bound = policy.bound_to(env)
     _check_fit(wrapped, policy, raw)
     return baseline_policy(env, bound) if raw else PreparedPolicy(bound, raw)
 

@@ -1,6 +1,7 @@
 """simplify."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from numbers import Real
 from typing import Any
@@ -31,6 +32,7 @@ from servicegym.exact.limits.criterion import limits_of
 from servicegym.exact.mdp.chain import chain_of_rows
 from servicegym.exact.mdp.graph import closed, components
 from servicegym.exact.mdp.policy_value import Criterion, is_average
+from servicegym.scoring.evaluators.caveats import LONG_RUN
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
 from servicegym.scoring.evaluators.finite import FiniteEvaluator
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
@@ -40,9 +42,6 @@ from servicegym.scoring.rules.search import TreeSearch
 from servicegym.systems.limits import in_words
 from servicegym.systems.table_system import reachable_from
 from servicegym.systems.tables import Tables
-
-_LONG_RUN = 10_000_000  # steps, within which a rule is expected to show its long-run average
-_MOST_NAMED = 3  # substitutes in a note
 
 
 def simplify(
@@ -150,17 +149,23 @@ def _rule(
 
 
 def _substitutions(tables: Tables, signature: Signature, actions: Ints) -> Iterator[str]:
-    """A sentence for each action that the rule may choose where it is forbidden."""
-    taken = _taken(tables, actions)
+    """What is taken where the rule's action is forbidden: a sentence for each answer."""
+
+    def named(numbers: Ints) -> list[str]:
+        return [f'"{action_name(signature, each)}"' for each in np.unique(numbers).tolist()]
+
+    taken, forbidden = _taken(tables, actions), defaultdict[str, list[str]](list)
     replaced = (taken != actions) & ~tables.terminal
     for action in np.unique(actions[replaced]).tolist():
         where = replaced & (actions == action)
-        names = [f'"{action_name(signature, other)}"' for other in np.unique(taken[where]).tolist()]
-        instead = " or ".join(names) if len(names) <= _MOST_NAMED else f"{names[0]} to {names[-1]}"
-        if len(names) > 1:
+        instead, *others = named(taken[where])
+        if others:
             first = (taken[where] == tables.masks[where].argmax(axis=1)).all()
-            instead = f"the {'first allowed action' if first else 'substitute'} ({instead})"
-        yield f'Where "{action_name(signature, action)}" is forbidden, the env takes {instead}.'
+            span = f"{instead} to {others[-1]}" if others[2:] else " or ".join([instead, *others])
+            instead = f"the {'first allowed action' if first else 'substitute'} ({span})"
+        forbidden[instead] += named(actions[where])
+    for instead, names in forbidden.items():
+        yield f"Where {' or '.join(names)} is forbidden, the env takes {instead}."
 
 
 def _long_run_caveats(tables: Tables, actions: Ints, value: float, scale: float) -> Iterator[str]:
@@ -176,10 +181,10 @@ def _long_run_caveats(tables: Tables, actions: Ints, value: float, scale: float)
             f"The gap holds from the start. From some other states, such as ({state}), the rule "
             "settles elsewhere."
         )
-    discounted = exact_value(tables, actions, Criterion(1 - 1 / _LONG_RUN))
-    early = discounted / _LONG_RUN / tables.dynamics.step_length
+    discounted = exact_value(tables, actions, Criterion(1 - 1 / LONG_RUN))
+    early = discounted / LONG_RUN / tables.dynamics.step_length
     if scale and (shortfall := (value - early) / scale) > 0.01:
         yield (
-            f"It is slow to settle: over about {_LONG_RUN:,} steps it loses another "
+            f"It is slow to settle: over about {LONG_RUN:,} steps it loses another "
             f"{percent(shortfall)} of the optimum."
         )

@@ -47,6 +47,17 @@ def test_the_gap_is_the_one_that_evaluate_gives(options):
     assert (score.method, score.gap) == ("exact", pytest.approx(rule.gap))
 
 
+@pytest.mark.slow
+def test_a_rule_keeps_within_limits():
+    limited = sg.constrained("LearningServer", at_most={"jobs_0": 1.2})
+    rule = sg.simplify(limited, 2, effort=0.1)
+    score = sg.evaluate(limited, rule)
+    assert score.feasible and score.gap == pytest.approx(rule.gap) and rule.gap < 0.03
+    assert "from optimal, with jobs_0 at most 1.2" in str(rule)
+    with pytest.raises(ValueError, match="no rule of depth 0 was found with jobs_0 at most"):
+        sg.simplify(sg.constrained(limited, at_most={"jobs_1": 2.5}), 0)
+
+
 def test_only_tests_that_pay_are_kept():
     # The state is uniform whatever is done, and "b" gains 0.9 in state 0 and 0.0003 in state 2.
     env = env_of(Dense, P=np.full((3, 2, 3), 1 / 3), R=[[1, 1.9], [1, 0], [1, 1.0003]])
