@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,10 @@ def choose(
     asked = _asked(steps, settings)
     if task.limits:
         return _within_limits(task, algo, asked)
+    if resumed and task.wide:  # a checkpoint may have the defaults for any stepped env
+        stepped = choose(replace(task, narrow=True), algo, steps, settings, resumed)
+        if (stepped[0], plain(stepped[1].model_dump())) == (resumed[0], plain(resumed[1])):
+            return stepped
     name = _default(task, asked) if algo is None else _named(task, algo)
     first = name if algo else first_algorithm(_defaults_file(task.env), _suited(task))
     if ALGORITHMS[name].unsuited(task):

@@ -42,11 +42,12 @@ class Copies:
         self.action_space = self._envs[0].action_space
         self._latest: list[Any] = [None] * count
         self.observations = np.empty(0)
+        self._info: dict[str, Any] = {}  # the native env's last
 
     def reset(self, seeds: Sequence[int]) -> None:
         """Begin an episode in every copy. Equal seeds give the same random numbers."""
         if self._native:
-            self.observations = self._native.reset(seed=list(seeds))[0]
+            self.observations, self._info = self._native.reset(seed=list(seeds))
             return
         self._latest = [
             env.reset(seed=seed)[0] for env, seed in zip(self._envs, seeds, strict=True)
@@ -55,7 +56,7 @@ class Copies:
 
     def restart(self, which: Bools) -> None:
         if self._native:
-            self.observations = self._native.reset(options={"reset_mask": which})[0]
+            self.observations, self._info = self._native.reset(options={"reset_mask": which})
             return
         for i in np.flatnonzero(which).tolist():
             self._latest[i] = self._envs[i].reset()[0]
@@ -65,13 +66,15 @@ class Copies:
         if not self.masked:
             return None
         if self._native:
-            return self._native.action_masks()
+            return np.asarray(self._info["action_mask"], dtype=bool)
         return np.array([env.get_wrapper_attr("action_masks")() for env in self._envs], dtype=bool)
 
     def step(self, actions: Array, running: Bools | None = None) -> Step:
         """Step the copies that are `running`. What it gives for the others means nothing."""
         if self._native:
-            self.observations, rewards, terminated, truncated, _ = self._native.step(actions)
+            self.observations, rewards, terminated, truncated, self._info = self._native.step(
+                actions
+            )
             return Step(rewards, terminated, terminated | truncated)
         results = np.zeros((3, self.count))
         each = actions.tolist() if actions.ndim == 1 else actions

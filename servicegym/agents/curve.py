@@ -13,7 +13,7 @@ class Curve:
 
     def __init__(self, wrapped: WrappedEnv, stochastic: bool = False) -> None:
         self._stochastic = stochastic
-        self._evaluator = Scorer(wrapped, EvaluationOptions(Criterion.of(None, None)))
+        self._evaluator = Scorer(wrapped, EvaluationOptions(Criterion(), lengthen=False))
         self.points: list[dict[str, Any]] = []
 
     def add(self, steps: int, policy: Any, log: Any = None) -> None:

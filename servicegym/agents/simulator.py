@@ -28,6 +28,7 @@ RUNS = 16
 """A trial gives this many independent results."""
 
 _TABLES = "servicegym.agents.families.finite:TableSimulator"
+_WIDE = "servicegym.agents.families.finite:WideSimulator"
 
 _STEPPED_SETTINGS: dict[str, dict[str, Any]] = {
     "actor_critic": {
@@ -123,6 +124,8 @@ def simulator_for(task: Task) -> Simulator:
         kind = resolve(registration.simulator)
     elif isinstance(task.env.action_space, gym.spaces.Discrete) and not task.why_not_tabular():
         kind = resolve(_TABLES)
+    elif task.wide:
+        kind = resolve(_WIDE)
     return kind(task)
 
 

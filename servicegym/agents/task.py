@@ -30,6 +30,7 @@ class Task:
 
     wrapped: WrappedEnv
     time_limit: int | None
+    narrow: bool = False  # whether to keep to the defaults of an env that is not `wide`
 
     @property
     def env(self) -> ServiceEnv:
@@ -48,6 +49,14 @@ class Task:
     def unmodified(self) -> bool:
         """Whether it has no wrappers, and no subclass with a `step` or a `reset` of its own."""
         return not self.wrapped.wrappers and _runs_our_code(self.wrapped)
+
+    @property
+    def wide(self) -> bool:
+        """Whether it is a system without tables, whose vector env steps many copies for the price
+        of a few."""
+        env = self.env
+        batched = is_finite(env) and env.system.vectorized and not env.tabular
+        return batched and not self.narrow and self.native(1) is not None
 
     @property
     def numbered(self) -> bool:

@@ -41,6 +41,7 @@ class Registration:
         baselines: Builders by name. Every env also has `random`.
         bound: What gaps are measured from if there are no tables; see `register`. A
             `ReferenceValue` also gives the metrics, and the compiled runs that score a policy.
+        exact: Whether that bound, a number or a function of the env, is the optimum itself.
         summary: One line for `servicegym list`.
         simulator: A subclass of `agents.simulator.Simulator`: the default learners and their
             settings, the space of policies to search, and the compiled runs that compare them.
@@ -57,6 +58,7 @@ class Registration:
     defaults: Mapping[str, Any] = field(default_factory=dict)
     baselines: Mapping[str, Builder] | str = field(default_factory=dict)
     bound: Any = None
+    exact: bool = False
     summary: str = ""
     simulator: str | None = None
     agent_settings: str | None = None
@@ -111,12 +113,13 @@ def register(
     max_episode_steps: int | None = None,
     baselines: Mapping[str, Builder] | Any = ...,
     bound: float | Callable[..., Any] | Any = ...,
+    exact: bool | Any = ...,
     **defaults: Any,
 ) -> None:
     """Register your own system or env, so that `gym.make` and every tool here can use it.
 
-    If the class has a parameter of its own called `baselines` or `bound`, that keyword sets the
-    parameter. A subclass of one of our envs inherits its baselines and its bound.
+    If the class has a parameter of its own called `baselines`, `bound` or `exact`, that keyword
+    sets the parameter. A subclass of one of our envs inherits its baselines and its bound.
 
     Args:
         id: Such as "myproject/Repair-v0", under any version.
@@ -131,6 +134,7 @@ def register(
             exact optimum. It is a number; a function `bound(env)`; a function `bound(env, seed)`
             that bounds the episode begun by `env.reset(seed=seed)`; or a subclass of
             `ReferenceValue`, which can also give metrics.
+        exact: True if `bound`, a number or a function of the env, is the known optimum.
         **defaults: Parameters that differ from the class's own defaults.
 
     Raises:
@@ -155,9 +159,11 @@ def register(
         raise ValueError(f"id={id!r}: choose a namespace of your own, such as 'myproject/'")
     own = _parameters_of(system)
     parts: dict[str, Any] = {}
-    for name, value in (("baselines", baselines), ("bound", bound)):
+    for name, value in (("baselines", baselines), ("bound", bound), ("exact", exact)):
         if value is not ...:
             (defaults if name in own else parts)[name] = value
+    if "exact" in parts and "bound" not in parts and _takes_any_keyword(system):
+        defaults["exact"] = parts.pop("exact")
     _check_parts(**parts)
     base = _first_of(list(system.__mro__), ours=True) or Registration(id, system)
     episodic = getattr(system, "episodic", True)
@@ -173,6 +179,7 @@ def register(
             defaults=plain(defaults),
             baselines={**resolve(base.baselines), **(parts.get("baselines") or {})},
             bound=parts.get("bound", base.bound),
+            exact=parts.get("exact", False),
             summary="",
         )
     )
@@ -193,7 +200,25 @@ def _parameters_of(system: type) -> set[str]:
     return {*system.model_fields, *(each.alias or "" for each in system.model_fields.values())}
 
 
-def _check_parts(baselines: Any = None, bound: Any = None) -> None:
+def takes_seed(bound: Callable[..., Any]) -> bool:
+    """Whether a bound is a function of an episode's seed as well as of the env."""
+    declared = inspect.signature(bound).parameters.values()
+    return sum(each.default is each.empty for each in declared) > 1
+
+
+def _takes_any_keyword(system: type) -> bool:
+    declared = inspect.signature(system).parameters.values() if issubclass(system, gym.Env) else ()
+    return any(each.kind is each.VAR_KEYWORD for each in declared)
+
+
+def _check_parts(baselines: Any = None, bound: Any = None, exact: Any = False) -> None:
+    if exact and (
+        bound is None or isinstance(bound, type) or (callable(bound) and takes_seed(bound))
+    ):
+        raise ValueError(
+            "exact=True needs a bound that is a number or a function of the env alone; a "
+            "ReferenceValue gives its optimum through optimum()"
+        )
     if not isinstance(baselines, Mapping | None):
         raise ValueError(f"baselines={baselines!r}: must be a dict from a name to a builder")
     for name, builder in (baselines or {}).items():

@@ -1,7 +1,6 @@
 """The reference value of an env without tables: its optimum or bound, and its metrics."""
 
 import copy
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,16 +11,24 @@ from servicegym.baselines.policy import Policy
 from servicegym.common.arrays import Floats
 from servicegym.common.entry_points import resolve
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.registry import registration_of
+from servicegym.envs.registry import registration_of, takes_seed
 from servicegym.scoring.results import Solution
 
 
 class RunResults(NamedTuple):
-    """What a policy's episodes gave, whether they were stepped or compiled."""
+    """What a policy's episodes gave, whether they were stepped or compiled.
+
+    In a continuing task `phases` is (runs, 4): the reward per unit time in the second half of
+    the warm-up and in each half of the rest, and the mean |reward| there.
+    """
 
     values: Floats  # of each episode
     records: list[Any]  # for `metrics`; empty unless every episode was played to its end
     replaced: float = 0.0  # the share of the actions that were forbidden
+    phases: Floats | None = None
+    longest: int = 160_000  # the most steps that a run played in this way gets unasked
+    unstable: bool = False
+    unknown: float = 0.0  # the share of the steps in states that the policy's table lacks
 
 
 class ReferenceValue(ABC):
@@ -48,7 +55,12 @@ class ReferenceValue(ABC):
     """How many episodes are sampled by default. None means 100, or 20 runs of a continuing task."""
 
     steps: int = 10_000
-    """The default length of a run of a continuing task. Scoring sets it to the length in use."""
+    """The length of a run of a continuing task. Scoring sets it to the length in use.
+
+    If a subclass leaves it as it is, runs are lengthened until they can be trusted.
+    """
+
+    _first_steps: int | None = None  # where that lengthening starts, if not at `steps`
 
     deterministic: bool = False
     """Whether the env has no randomness, so that one episode scores a deterministic policy."""
@@ -104,16 +116,23 @@ def compiled_runs(
 class _RegisteredBound(ReferenceValue):
     """A bound that was registered as a number or as a function."""
 
-    def __init__(self, env: Any, bound: Any) -> None:
+    def __init__(self, env: Any, bound: Any, exact: bool) -> None:
         super().__init__(env)
-        self._bound = bound
+        self._bound, self._exact = bound, exact
+
+    def optimum(self) -> Solution | None:
+        if not self._exact:
+            return None
+        value = float(self.bounds([0])[0])
+        if not np.isfinite(value):
+            raise ValueError(f"the registered optimum is {value}: must be a finite number")
+        return Solution(value, value, value, "exact")
 
     def bounds(self, seeds: Sequence[int]) -> Floats:
         if not callable(self._bound):
             return np.full(len(seeds), self._bound)
         env = copy.deepcopy(self.env)  # the function may reset and step it
-        declared = inspect.signature(self._bound).parameters.values()
-        if sum(each.default is each.empty for each in declared) > 1:
+        if takes_seed(self._bound):
             return np.array([self._bound(env, seed) for seed in seeds])
         return np.full(len(seeds), self._bound(env))
 
@@ -124,4 +143,5 @@ def reference_of(env: ServiceEnv) -> ReferenceValue | None:
     bound = resolve(registration.bound) if registration else None
     if isinstance(bound, type) and issubclass(bound, ReferenceValue):
         return bound(env.unwrapped)
-    return None if bound is None else _RegisteredBound(env.unwrapped, bound)
+    exact = bool(registration and registration.exact)
+    return None if bound is None else _RegisteredBound(env.unwrapped, bound, exact)

@@ -19,14 +19,15 @@ from servicegym.common.fingerprint import fingerprint
 from servicegym.common.progress import working
 from servicegym.common.tuning import Point, local_search
 from servicegym.envs.base import ServiceEnv
-from servicegym.envs.constrained import limits_of_env, within
+from servicegym.envs.constrained import limits_of_env
 from servicegym.envs.finite import FiniteEnv, is_finite
 from servicegym.envs.plain import as_service_env
 from servicegym.exact.limits.criterion import limits_of, with_limits
 from servicegym.exact.mdp.policy_value import Criterion
-from servicegym.scoring.api import evaluate
+from servicegym.scoring.evaluators.evaluator import EvaluationOptions
 from servicegym.scoring.play.guard import AssumptionError, Guard
 from servicegym.scoring.play.wrapped_env import wrapped_env_of
+from servicegym.scoring.scorer import Scorer
 from servicegym.systems.actions import VALUES_ADVICE, values_of
 from servicegym.systems.limits import merit
 
@@ -145,7 +146,7 @@ class _Builder(TunableBuilder):
 
 
 class _PolicyValues:
-    """Values of policies. Once `evaluate` has found one to be a function of the state, the others
+    """Values of policies. Once scoring has found one to be a function of the state, the others
     are spared its cross-check, which takes most of the time in a small system."""
 
     def __init__(self, env: ServiceEnv, criterion: Criterion) -> None:
@@ -157,12 +158,11 @@ class _PolicyValues:
         if self._scored_exactly and plain and is_finite(env):
             with suppress(AssumptionError):
                 return exact_value(env.tables, _actions_of(env, policy), criterion)
-        discount = None if criterion.discount == 1 else criterion.discount
-        limits = limits_of(criterion)
-        limited = within(env, limits)
-        score = evaluate(limited, policy, discount=discount, horizon=criterion.horizon, seed=_SEED)
+        options = EvaluationOptions(criterion, seed=_SEED, gaps=False, lengthen=False)
+        scorer = Scorer(wrapped_env_of(env), options)
+        score, _ = scorer.evaluator.play(scorer.prepare(policy))
         self._scored_exactly = score.method == "exact"
-        return merit(score.value, limits, score.violations)
+        return merit(score.value, limits_of(criterion), score.violations)
 
 
 def _actions_of(env: FiniteEnv, policy: Any) -> Ints:

@@ -1,17 +1,21 @@
-"""Any finite system, sampled from its tables in compiled code."""
+"""Any finite system: sampled from its tables in compiled code, or else in wide batches."""
 
 from typing import Any
 
 import numpy as np
 
 from servicegym.agents.actor_critic.finite import FiniteActorCritic
+from servicegym.agents.actor_critic.stepped import SteppedActorCritic
 from servicegym.agents.search.finite import FiniteSpace
+from servicegym.agents.settings import ActorCriticSettings
 from servicegym.agents.simulator import RUNS, Simulator, Trial
 from servicegym.agents.table_simulator import AT_RANDOM, LONGEST_EPISODE, play
+from servicegym.agents.task import Task
 from servicegym.baselines.policy import BatchPolicy
 from servicegym.common.streams import new_streams
 from servicegym.envs.finite import is_finite
 
+_MIN_COPIES, _STEPS_OF_A_COPY = 64, 2_000  # so that a small budget still has many rounds
 _MAX_COUNTED_OUTCOMES = 40_000_000
 _MAX_SCORED_ACTIONS = 64  # for a search through neural networks with an output for each
 
@@ -63,3 +67,27 @@ class TableSimulator(Simulator):
         play(tables, actions, states, streams, warm_up)
         totals = play(tables, actions, states, streams, steps - warm_up)
         return Trial(totals[0] / (steps - warm_up), steps * RUNS)
+
+
+def _wide_actor_critic(
+    task: Task, settings: ActorCriticSettings, seed: int, log: Any
+) -> SteppedActorCritic:
+    copies = min(settings.envs, max(settings.steps // _STEPS_OF_A_COPY, _MIN_COPIES))
+    return SteppedActorCritic(task, settings.replace(envs=copies), seed, log)
+
+
+class WideSimulator(Simulator):
+    """A `vectorized` system without tables, for which a call costs far more than a copy.
+
+    `policy_search` needs long runs of a few candidates, so only `actor_critic` can gain by that.
+    """
+
+    actor_critic = _wide_actor_critic
+    short_trial = 1_600
+
+    def learners(self) -> tuple[str, ...]:
+        return ("actor_critic",)
+
+    def settings(self, algo: str) -> dict[str, Any]:
+        wide = {"steps": 4_000_000, "envs": 2_048} if algo == "actor_critic" else {}
+        return super().settings(algo) | wide

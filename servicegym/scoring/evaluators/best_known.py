@@ -117,6 +117,8 @@ class BestKnownRuns:
         _, best = self._played
         if best is None or not np.isfinite(best).all():
             return None, 0.0
+        if len(best) != len(values) and min(len(best), len(values)) > 1:  # one had wide batches
+            best, values = (each[: min(len(best), len(values))] for each in (best, values))
         shortfalls, size = best - values, abs(float(best.mean()))
         mean = float(shortfalls.mean())
         if not size:
@@ -141,7 +143,9 @@ def _without_optimum(bare: WrappedEnv) -> NamedPolicy | None:
 
 def _race(wrapped: WrappedEnv, policies: dict[str, Baseline]) -> str:
     def play(name: str, heat: int, episodes: int) -> Floats:
-        options = EvaluationOptions(Criterion(), "simulation", episodes, seed=_SEED + heat)
+        options = EvaluationOptions(
+            Criterion(), "simulation", episodes, seed=_SEED + heat, lengthen=False
+        )
         return _values(wrapped, options, policies[name])
 
     reference = reference_of(wrapped.env)

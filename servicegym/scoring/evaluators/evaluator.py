@@ -16,14 +16,14 @@ from servicegym.exact.limits.recovery import CLOSE
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.caveats import note_scale
 from servicegym.scoring.evaluators.feasibility import judge, never_settles
-from servicegym.scoring.evaluators.long_run import standard_error
+from servicegym.scoring.evaluators.long_run import run_until_trusted, standard_error, warn_of_drift
 from servicegym.scoring.notes import collecting, note, warn
 from servicegym.scoring.play.policies import CountingPolicy, PreparedPolicy
 from servicegym.scoring.play.rollouts import Simulation
 from servicegym.scoring.play.snapshot import locked
 from servicegym.scoring.play.time_limit import mention_the_limit
 from servicegym.scoring.play.wrapped_env import WrappedEnv
-from servicegym.scoring.reference import reference_of
+from servicegym.scoring.reference import RunResults, reference_of
 from servicegym.scoring.results import Score, Solution
 
 MAX_EPISODES = 1_000_000
@@ -40,6 +40,7 @@ class EvaluationOptions:
     steps: int | None = None
     seed: int = 0
     gaps: bool = True  # without them, no optimum or bound is computed
+    lengthen: bool = True  # whether runs go on until they can be trusted, unless `steps` is given
 
     def __post_init__(self) -> None:
         if self.method not in (None, "exact", "simulation"):
@@ -124,6 +125,16 @@ class Evaluator(ABC):
         """Record whether the policy meets the limits, given what `metrics_of` some runs are."""
         if self.limits:
             simulation.feasibility = judge(self.limits, runs, metrics_of)
+
+    def _long_runs(
+        self, play: Callable[[int], RunResults], steps: int, fixed: bool = False
+    ) -> RunResults:
+        """The runs of a continuing task, of these `steps` at first."""
+        if self.options.lengthen and not (self.options.steps or fixed):
+            return run_until_trusted(play, steps)
+        runs = play(steps)
+        warn_of_drift(runs)
+        return runs
 
     def _bounds_of(self, seeds: Sequence[int]) -> Floats | None:
         """The registered bound of each episode, if there is one."""

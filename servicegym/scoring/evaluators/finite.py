@@ -10,7 +10,7 @@ import numpy as np
 
 from servicegym.baselines.actions import numbers_of
 from servicegym.baselines.finite import as_probabilities, table_policy
-from servicegym.baselines.policy import Policy, PolicyBase
+from servicegym.baselines.policy import Policy, PolicyBase, has_memory
 from servicegym.common.arrays import Bools, Floats, Ints
 from servicegym.common.caching import cached_property
 from servicegym.common.errors import EndlessEpisodeError
@@ -31,27 +31,30 @@ from servicegym.scoring.evaluators.long_run import (
     LONGEST_EPISODE,
     RUNS,
     WARM_UP,
-    LongRunAverage,
+    long_run_average,
     steps_that_count,
 )
 from servicegym.scoring.evaluators.overflow import warn_of_overflow
+from servicegym.scoring.evaluators.wide import LONGEST_RUN, WIDE_RUNS, RunTotals, play_wide
 from servicegym.scoring.notes import warn
+from servicegym.scoring.play.fast_path import fast_path
+from servicegym.scoring.play.guard import AssumptionError
 from servicegym.scoring.play.policies import HorizonPolicy, PreparedPolicy, mixed_policy
 from servicegym.scoring.play.rollouts import Simulation, episode_seeds, policy_generator
 from servicegym.scoring.play.tabulation import NotTabularError, TablesWrongError, tabulate_policy
 from servicegym.scoring.play.time_limit import left_out_limit
 from servicegym.scoring.play.wrapped_env import WrappedEnv
+from servicegym.scoring.reference import RunResults
 from servicegym.scoring.results import Score, Solution
 from servicegym.systems.dynamics import Dynamics
 
 STEPS = 50_000
-"""The length of each simulated run of a continuing task."""
+"""The first length of each simulated run of a continuing task."""
 
 STEPS_WITHOUT_TABLES = 2_000
 """A system too large for tables steps a hundred times more slowly."""
 
 Path = tuple[Floats, Ints, Ints]  # the rewards, states and actions of one run
-Totals = tuple[Mapping[str, float], float]  # each metric's weighted sum, and what to divide it by
 
 
 class FiniteEvaluator(Evaluator):
@@ -112,7 +115,7 @@ class FiniteEvaluator(Evaluator):
         totals = _totals(self.env.dynamics, tables.states[states], actions, weights)
         weight = 1.0 if self.env.episodic else float(counts.sum())
         metrics = self._metrics(totals, weight)
-        self._judge(simulation, [(totals, weight)], self._limited_metrics)
+        self._judge(simulation, [RunTotals(totals, weight)], self._limited_metrics)
         sizes = np.abs(tables.mdp.rewards[tables.rows[states, actions]])
         gross = float(weights @ sizes) / time_unit(tables, criterion)
         score = self._exact_score(simulation, value_of(tables, counts, criterion), metrics, gross)
@@ -140,7 +143,8 @@ class FiniteEvaluator(Evaluator):
     @cached_property
     def _solution(self) -> Solution:
         if not self.env.tabular and self._why_no_reference is None:
-            return self._bound_solution(self._bounds)
+            known = self._reference.optimum() if self._reference else None
+            return known or self._bound_solution(self._bounds)
         tables, criterion = self.env.tables, self.options.criterion
         if self.limits:
             return self._solution_within_limits()
@@ -186,47 +190,80 @@ class FiniteEvaluator(Evaluator):
     def _simulate(
         self, prepared: PreparedPolicy, simulation: Simulation, table: Floats | None
     ) -> Score:
-        dynamics, discount = self.env.dynamics, self.options.criterion.discount
-        values, runs = [], []
-        average, replaced, steps = LongRunAverage(dynamics.step_length), 0.0, 0
-        unknown = 0
+        def play(steps: int) -> RunResults:
+            runs = self._in_wide_batches(prepared, simulation, steps)
+            return runs or self._one_by_one(prepared, simulation, table, steps)
+
+        steps = self._runs_and_steps()[1]
+        runs = self._long_runs(play, steps) if self._average else play(steps)
+        totals, weight = _pooled(runs.records)
+        metrics = self._metrics(totals, weight) if totals else {}
+        self._judge(simulation, runs.records, self._limited_metrics)
+        score = self._sampled_score(simulation, runs.values, metrics)
+        return replace(score, replaced=runs.replaced, unknown_states=runs.unknown)
+
+    def _in_wide_batches(
+        self, prepared: PreparedPolicy, simulation: Simulation, steps: int
+    ) -> RunResults | None:
+        """The runs of a system without tables, if nothing needs the env itself to be stepped."""
+        env, wrapped = self.env, simulation.wrapped
+        changed = wrapped.shaping_wrappers or wrapped.parent or wrapped.task_changer
+        if env.tabular or changed or simulation.in_turn or has_memory(prepared.policy):
+            return None
+        is_table = isinstance(prepared.policy, PolicyBase) and prepared.policy.is_table
+        if is_table or not env.masks_follow_observations:
+            return None
+        count = self._runs_and_steps()[0]
+        count = self.options.episodes or (max(count, WIDE_RUNS) if env.system.vectorized else count)
+        seeds = episode_seeds(self.options.seed, count)
+        try:
+            with fast_path(wrapped, prepared) as watch:
+                return play_wide(env, prepared.policy, watch, seeds, steps, self.options.criterion)
+        except AssumptionError as reason:
+            simulation.in_turn = str(reason)
+            return None
+
+    def _one_by_one(
+        self, prepared: PreparedPolicy, simulation: Simulation, table: Floats | None, steps: int
+    ) -> RunResults:
+        env, discount = self.env, self.options.criterion.discount
+        values, phases, records, replaced, unknown, taken = [], [], [], 0.0, 0, 0
         with simulation.wrapped.borrowed():
-            for (rewards, states, actions), forbidden in self._paths(prepared, simulation, table):
+            for path, forbidden in self._paths(prepared, simulation, table, steps):
+                rewards, states, actions = path
                 weights = discount ** np.arange(len(states), dtype=float)
                 if self._average:
                     weights[: int(WARM_UP * len(states))] = 0
-                    values.append(average.of(rewards))
+                    value, means = long_run_average(rewards, env.dynamics.step_length)
+                    phases.append(means)
                 else:
-                    values.append(discounted_sum(rewards, discount))
-                weight = 1.0 if self.env.episodic else weights.sum()
-                runs.append((_totals(dynamics, states, actions, weights), weight))
+                    value = discounted_sum(rewards, discount)
+                values.append(value)
+                totals = _totals(env.dynamics, states, actions, weights)
+                records.append(RunTotals(totals, 1.0 if env.episodic else weights.sum()))
                 if prepared.chosen is not None:
-                    visited = self.env.tables.find(states)
-                    forbidden = prepared.chosen.sum(1, where=~self.env.tables.masks)[visited].sum()
+                    visited = env.tables.find(states)
+                    forbidden = prepared.chosen.sum(1, where=~env.tables.masks)[visited].sum()
                 unknown += int(self._unknown(prepared, states).sum())
-                replaced, steps = replaced + forbidden, steps + len(states)
-        if not simulation.cut:
-            average.warn_of_drift()
-        metrics = self._metrics(*_pooled(runs)) if steps else {}
-        self._judge(simulation, runs, self._limited_metrics)
-        score = self._sampled_score(simulation, np.array(values), metrics)
-        steps = max(steps, 1)
-        return replace(score, replaced=float(replaced / steps), unknown_states=unknown / steps)
+                replaced, taken = replaced + forbidden, taken + len(states)
+        # Runs that are reset at a time limit never settle.
+        settling = np.array(phases) if phases and not simulation.cut else None
+        longest = 16 * STEPS if table is not None else 4 * STEPS if env.tabular else LONGEST_RUN
+        taken = max(taken, 1)
+        runs = RunResults(np.array(values), records, float(replaced / taken), settling, longest)
+        return runs._replace(unknown=unknown / taken)
 
     def _paths(
-        self, prepared: PreparedPolicy, simulation: Simulation, table: Floats | None
+        self, prepared: PreparedPolicy, simulation: Simulation, table: Floats | None, steps: int
     ) -> Iterator[tuple[Path, float]]:
         """Each run, and how many of its actions were forbidden."""
-        env, (runs, steps) = self.env, self._runs_and_steps()
-        seeds = episode_seeds(self.options.seed, runs)
+        env, seeds = self.env, episode_seeds(self.options.seed, self._runs_and_steps()[0])
         if table is None:
             simulation.log = True
             for episode in simulation.episodes(prepared, seeds, steps, self._average):
                 states, chosen = _logged(env, episode.log)
-                yield (
-                    self._checked_path(np.array(episode.rewards), states, chosen),
-                    episode.replaced,
-                )
+                path = self._checked_path(np.array(episode.rewards), states, chosen)
+                yield path, episode.replaced
             return
         for seed in counted("simulating", seeds, "episodes"):
             generators = np.random.default_rng(seed), policy_generator([seed])
@@ -260,16 +297,16 @@ class FiniteEvaluator(Evaluator):
         means = {name: total / weight for name, total in totals.items()}
         return {name: float(value) for name, value in self.env.system.summarise(means).items()}
 
-    def _limited_metrics(self, runs: Sequence[Totals]) -> dict[str, float]:
+    def _limited_metrics(self, runs: Sequence[RunTotals]) -> dict[str, float]:
         totals, weight = _pooled(runs)
         return Costs(self.env, self.limits).metrics({k: v / weight for k, v in totals.items()})
 
 
-def _pooled(runs: Sequence[Totals]) -> Totals:
+def _pooled(runs: Sequence[RunTotals]) -> RunTotals:
     totals = Counter[str]()
     for own, _ in runs:
         totals.update(own)
-    return totals, sum(weight for _, weight in runs)
+    return RunTotals(totals, sum(weight for _, weight in runs))
 
 
 def _logged(env: FiniteEnv, log: list[tuple[Any, Any]]) -> tuple[Ints, Ints]:

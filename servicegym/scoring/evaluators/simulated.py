@@ -26,7 +26,7 @@ from servicegym.scoring.evaluators.evaluator import (
 from servicegym.scoring.evaluators.long_run import (
     LONGEST_EPISODE,
     RUNS,
-    LongRunAverage,
+    long_run_average,
     steps_that_count,
 )
 from servicegym.scoring.notes import warn
@@ -55,10 +55,12 @@ class SimulationEvaluator(Evaluator):
         usual = (reference and reference.episodes) or (RUNS if self._average else EPISODES)
         self._seeds = episode_seeds(options.seed, options.episodes or usual)
         self._steps = criterion.horizon or LONGEST_EPISODE
+        self._own_length = bool(reference and reference.steps != ReferenceValue.steps)
+        self._known_bounds: dict[int, Floats | None] = {}
         if self._average:
-            self._steps = options.steps or (reference or ReferenceValue).steps
-            if reference:
-                reference.steps = self._steps
+            first = reference and (reference._first_steps or reference.steps)
+            self._first_steps = options.steps or first or ReferenceValue.steps
+            self._set_length(self._first_steps)
         elif not wrapped.env.episodic:
             self._steps = steps_that_count(criterion)
 
@@ -84,14 +86,13 @@ class SimulationEvaluator(Evaluator):
 
     def _score(self, prepared: PreparedPolicy, simulation: Simulation) -> Score:
         method, wrapped = self.options.method, simulation.wrapped
-        average = LongRunAverage(wrapped.env.step_length)
         deterministic = self._reference and self._reference.deterministic and not self._average
         if deterministic and method != "simulation":
             if not (reason := self._why_not_deterministic(prepared, simulation)):
                 # Further episodes show whether the wrappers are deterministic too.
                 count = _AGREEING_EPISODES if wrapped.shaping_wrappers or wrapped.parent else 2
                 seeds = episode_seeds(self.options.seed, count)
-                runs = self._run(prepared, simulation, seeds, average)
+                runs = self._run(prepared, simulation, seeds)
                 # A neural net's float32 varies by batch row.
                 if np.allclose(runs.values, runs.values[0], rtol=1e-7, atol=0):
                     metrics = self._metrics(runs.records[:1])
@@ -102,10 +103,20 @@ class SimulationEvaluator(Evaluator):
                 warn(f"the score is simulated, as {reason or self._may_differ}")
         if method == "exact":
             raise ValueError(f"cannot score exactly: {self._may_differ}")
-        runs = self._run(prepared, simulation, self._seeds, average)
-        if self._reference and runs.records and self._reference.unstable(runs.records):
+
+        def play(steps: int) -> RunResults:
+            if self._average:
+                self._set_length(steps)
+            runs = self._run(prepared, simulation, self._seeds)
+            unstable = self._reference and runs.records and self._reference.unstable(runs.records)
+            return runs._replace(unstable=bool(unstable))
+
+        if self._average:
+            runs = self._long_runs(play, self._first_steps, self._own_length)
+        else:
+            runs = play(self._steps)
+        if runs.unstable:
             return Score(-np.inf, np.inf, 0.0, "simulation", {}, unstable=True)
-        average.warn_of_drift()
         self._judge(simulation, runs.records, self._metrics)
         score = self._sampled_score(simulation, runs.values, self._metrics(runs.records))
         return replace(score, replaced=runs.replaced)
@@ -162,16 +173,20 @@ class SimulationEvaluator(Evaluator):
             made_for(self.wrapped.env, best.policy)
         return best
 
-    @cached_property
+    @property
     def _bounds(self) -> Floats | None:
-        return self._bounds_of(self._seeds)
+        """Those of a user's class may depend on the length of the runs."""
+        if self._steps not in self._known_bounds:
+            self._known_bounds[self._steps] = self._bounds_of(self._seeds)
+        return self._known_bounds[self._steps]
+
+    def _set_length(self, steps: int) -> None:
+        self._steps = steps
+        if self._reference:
+            self._reference.steps = steps
 
     def _run(
-        self,
-        prepared: PreparedPolicy,
-        simulation: Simulation,
-        seeds: Sequence[int],
-        average: LongRunAverage,
+        self, prepared: PreparedPolicy, simulation: Simulation, seeds: Sequence[int]
     ) -> RunResults:
         reference, criterion, wrapped = self._reference, self.options.criterion, simulation.wrapped
         env = wrapped.env
@@ -184,7 +199,7 @@ class SimulationEvaluator(Evaluator):
         compilable = criterion.undiscounted_without_horizon and unchanged
         if compilable and (runs := self._compiled_runs(prepared, simulation, seeds)):
             return runs
-        values, records, replaced, steps = [], [], 0, 0
+        values, phases, records, replaced, steps = [], [], [], 0, 0
         simulation.begin = reference.begin if reference else None
         with wrapped.borrowed():
             for episode in simulation.episodes(prepared, seeds, self._steps, self._average):
@@ -194,15 +209,21 @@ class SimulationEvaluator(Evaluator):
                         f"an episode of {env.name} did not end in {LONGEST_EPISODE:,} steps; if it "
                         "is a continuing task, give its class the attribute episodic = False"
                     )
-                total = discounted_sum(rewards, criterion.discount)
-                values.append(average.of(rewards) if self._average else total)
+                if self._average:
+                    value, means = long_run_average(rewards, env.step_length)
+                    phases.append(means)
+                else:
+                    value = discounted_sum(rewards, criterion.discount)
+                values.append(value)
                 replaced, steps = replaced + episode.replaced, steps + episode.steps
                 whole = episode.finished or episode.steps == wrapped.own_limit
                 if reference and (not simulation.cut if self._average else whole):
                     # A record may hold parts of the env, which the next episode changes.
                     records.append(copy.deepcopy(reference.record(episode.env.unwrapped)))
         records = records if len(records) == len(values) else []
-        return RunResults(np.array(values), records, replaced / max(steps, 1))
+        # Runs that are reset at a time limit never settle.
+        settling = np.array(phases) if phases and not simulation.cut else None
+        return RunResults(np.array(values), records, replaced / max(steps, 1), settling)
 
     def _compiled_runs(
         self, prepared: PreparedPolicy, simulation: Simulation, seeds: Sequence[int]

@@ -1,7 +1,7 @@
 """The reference value of a network without tables: its floor, its metrics and its stability."""
 
-import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple, get_args
 
 import numpy as np
@@ -12,14 +12,18 @@ from servicegym.common.arrays import Floats, Ints
 from servicegym.common.caching import cached_property
 from servicegym.envs.network import NetworkEnv
 from servicegym.exact.network import best_floor
-from servicegym.scoring.evaluators.long_run import WARM_UP, standard_error
+from servicegym.scoring.evaluators.long_run import phase_edges, standard_error
+from servicegym.scoring.notes import warn
 from servicegym.scoring.play.rollouts import policy_generator
 from servicegym.scoring.reference import ReferenceValue, RunResults
 from servicegym.systems.network.rules import Classic, Rule, classic_rule, random_rule
-from servicegym.systems.network.simulation import Runs, Tally, steps_to_settle
+from servicegym.systems.network.simulation import Runs, Tally, steps_to_cross, steps_to_settle
 from servicegym.systems.network.system import figures, summary
 
-MAX_DEFAULT_STEPS = 1_000_000
+MAX_FIRST_STEPS = 1_000_000
+
+_CROSSINGS = 10  # of the network by a job, in a run that may tell whether its queues settle
+_LONGEST_COMPILED_RUN = 10_000_000
 
 _MAX_STABILITY_TICKS = 400_000_000  # ticks, over all runs, spent on a doubtful case
 
@@ -52,8 +56,10 @@ class NetworkReference(ReferenceValue):
     def __init__(self, env: NetworkEnv) -> None:
         super().__init__(env)
         self._network, self._layout = env.network, env.layout
-        self._settling_steps = steps_to_settle(env.network)
-        self.steps = self._default_steps = min(self._settling_steps, MAX_DEFAULT_STEPS)
+        self._settling_steps = max(
+            steps_to_settle(env.network), _CROSSINGS * steps_to_cross(env.network)
+        )
+        self._first_steps: int = min(self._settling_steps, MAX_FIRST_STEPS)
 
     def bounds(self, seeds: Sequence[int]) -> Floats | None:
         floor = best_floor(self._network)
@@ -97,31 +103,31 @@ class NetworkReference(ReferenceValue):
         rule = compiled_form(policy)
         if type(policy) is RandomPolicy:
             rule = random_rule(self._layout)
-        runs, marks, replaced = Runs(self._layout, seeds), _tally_ticks(self.steps), 0.0
+        runs, marks, replaced = Runs(self._layout, seeds), phase_edges(self.steps), 0.0
         if isinstance(rule, Rule):
             tallies = [runs.follow(rule, mark) for mark in marks]
         else:
             caller = _PolicyCaller(self.env, policy, runs, seeds)
             tallies = [runs.ask(caller, mark) for mark in marks]
             replaced = caller.forbidden / caller.sampled
-        records = _records(tallies)
-        growth = self._growth(records)
+        records = _records(tallies[1:])
         if isinstance(rule, Rule):
-            verdict = growth.exceeds(1.05, 0) and self._keeps_growing(rule, seeds)
+            verdict = self._growth(records).exceeds(1.05, 0) and self._keeps_growing(rule, seeds)
             records = [record._replace(unstable=verdict) for record in records]
-        drifting = len(seeds) >= 10 and (growth.exceeds(1, 4) or growth.exceeds(1.3, 2.5))
-        if (drifting or 100 * self.steps < self._settling_steps) and not self.unstable(records):
-            warnings.warn(
+        too_short = 100 * self.steps < self._settling_steps
+        if too_short and not self.unstable(records):
+            warn(
                 f"runs of {self.steps:,} steps are too short for these queues to settle, so the "
-                "cost may be too low by more than its standard error; raise steps",
-                stacklevel=2,
+                "cost may be too low by more than its standard error; raise steps"
             )
-        costs = tallies[2].since(tallies[0]).jobs @ self._network.costs
-        return RunResults(0.0 - costs, records, replaced)
+        spans = [*pairwise(tallies), (tallies[1], tallies[3])]
+        costs = np.array([end.since(first).jobs @ self._network.costs for first, end in spans]).T
+        longest = _LONGEST_COMPILED_RUN if isinstance(rule, Rule) else MAX_FIRST_STEPS
+        return RunResults(0.0 - costs[:, 3], records, replaced, costs * (-1, -1, -1, 1), longest)
 
     def _keeps_growing(self, rule: Rule, seeds: Sequence[int]) -> bool:
         """Follow a compiled rule for longer and longer, until it is clear if queues settle."""
-        runs, steps = Runs(self._layout, range(seeds[0], seeds[0] + 20)), self._default_steps
+        runs, steps = Runs(self._layout, range(seeds[0], seeds[0] + 20)), self._first_steps
         while True:
             growth = self._growth(
                 _records([runs.follow(rule, mark) for mark in _tally_ticks(steps)])
@@ -171,10 +177,9 @@ class _PolicyCaller:
         return actions
 
 
-def _tally_ticks(steps: int) -> tuple[int, int, int]:
+def _tally_ticks(steps: int) -> list[int]:
     """The ticks at which the warm-up and each half of the rest end."""
-    warm = int(WARM_UP * steps)
-    return warm, (warm + steps) // 2, steps
+    return phase_edges(steps)[1:]
 
 
 def _halves(warm: Tally, middle: Tally, end: Tally) -> RunHalves:

@@ -70,6 +70,17 @@ def steps_to_settle(network: Network) -> int:
     return steps_for(network, max(1_000 * length / (1 - load) ** 2, 20_000))
 
 
+def steps_to_cross(network: Network) -> int:
+    """About the ticks that a job spends in the network, if each server were an M/M/1 queue.
+
+    A long line fills from its first station on, which takes this long.
+    """
+    flows, rates = network.flows(), network.rates
+    loads = np.minimum(rates @ (flows / np.maximum(rates.sum(axis=0), 1e-300) ** 2), 0.9)
+    time = (loads / (1 - loads)).sum() / max(network.arrival_rates.sum(), 1e-300)
+    return round(time * layout_of(network).clock_rate)
+
+
 class Runs:
     """Independent runs from an empty network, one for each seed, which can be carried on."""
 
