@@ -18,15 +18,16 @@ ENVS = (
 WIDTH = 1024
 
 
-def stepping(env_id: str, steps: int) -> Work:
+def stepping(env_id: str, steps: int, wrapped: bool = False) -> Work:
     """Random actions. The resets after CartPole's falls are taken, as they must be."""
-    env = gym.make(env_id).unwrapped
+    env = gym.make(env_id) if wrapped else gym.make(env_id).unwrapped
     actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
     env.reset(seed=0)
 
     def work() -> float:
         for action in actions:
-            if env.step(action)[2]:
+            result = env.step(action)
+            if result[2] or result[3]:
                 env.reset()
         return steps
 
@@ -48,8 +49,9 @@ def vector_stepping(env_id: str, steps: int) -> Work:
     return work
 
 
-def _single(name: str) -> tuple[Work, Work]:
-    return stepping(f"servicegym:servicegym/{name}-v0", 100_000), stepping("CartPole-v1", 20_000)
+def _single(name: str, wrapped: bool = False) -> tuple[Work, Work]:
+    ours = stepping(f"servicegym:servicegym/{name}-v0", 100_000, wrapped)
+    return ours, stepping("CartPole-v1", 20_000, wrapped)
 
 
 def _vector(name: str) -> tuple[Work, Work]:
@@ -58,7 +60,11 @@ def _vector(name: str) -> tuple[Work, Work]:
 
 
 ROWS = [
-    *(Row(f"A step of {name}", "CartPole-v1", 3, partial(_single, name)) for name in ENVS),
+    *(
+        Row(f"A step of {name}, unwrapped", "CartPole-v1", 3, partial(_single, name))
+        for name in ENVS
+    ),
+    Row(f"A step of {ENVS[0]} through gym.make", "CartPole-v1", 3, partial(_single, ENVS[0], True)),
     *(
         Row(f"A step of {WIDTH:,} × {name}", "CartPole's vector env", 5, partial(_vector, name))
         for name in ENVS

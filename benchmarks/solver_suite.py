@@ -1,8 +1,8 @@
-"""`python -m benchmarks.solver_suite [PROBLEM ...]`: `sg.solve` beside the faster peer.
+"""`python -m benchmarks.solver_suite [PROBLEM ...]`: `sg.solve` beside the fastest peer.
 
 Each problem is solved at three discounts and for the long-run average, once its tables are built.
-All times are processor time on one thread. A peer is stopped at PATIENCE times ours, which then
-stands as its ratio, so the means err against us.
+All times are processor time on one thread. A peer is stopped at PATIENCE times ours. The means
+are over measured ratios alone. Cells in which every peer was stopped or failed are counted apart.
 """
 
 import os
@@ -10,11 +10,10 @@ import os
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import gc
-import math
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import servicegym as sg
@@ -26,16 +25,34 @@ from servicegym.exact.mdp.search import TOLERANCE
 DISCOUNTS = (0.95, 0.99, 0.999, 1.0)
 ROUNDS = 3
 PATIENCE = 10
+STOPPED, FAILED = f"stopped at {PATIENCE}×", "the peers failed"
 
 
 class Result(NamedTuple):
     ours: float
-    ratio: float
-    peer: str  # empty if none finished, and the ratio is then a lower bound
+    ratio: float | None  # None if no peer gave the right value
+    peer: str  # or what became of the peers: STOPPED or FAILED
 
     def __str__(self) -> str:
-        ratio = f"{self.ratio:.1f}×" if self.peer else f"over {PATIENCE}×"
-        return f"{1e3 * self.ours:.3g} ms, {ratio}"
+        return (
+            f"{1e3 * self.ours:.3g} ms, {self.peer if self.ratio is None else _times(self.ratio)}"
+        )
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:.1f}×"
+
+
+def summary(column: Sequence[Result]) -> dict[str, str]:
+    ratios = [each.ratio for each in column if each.ratio is not None]
+    fates = [each.peer for each in column]
+    counts = len(ratios), fates.count(STOPPED), fates.count(FAILED)
+    mean, worst = (_times(f(ratios)) if ratios else "" for f in (statistics.geometric_mean, min))
+    return {
+        "Geometric mean of those measured": mean,
+        "Worst": worst,
+        "Measured, stopped, failed": ", ".join(map(str, counts)),
+    }
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -55,22 +72,22 @@ def race(env: Any, discount: float) -> Result:
     limit = PATIENCE * min(seconds(ours) for _ in range(ROUNDS))
     problem = tables, discount, TOLERANCE * abs(value)
     methods = peers.quantecon_methods(*problem) | peers.mdpsolver_methods(*problem)
+    methods |= peers.storm_methods(*problem)
 
-    def is_right(values: Any) -> bool:
-        return math.isclose(peers.start_value(tables, discount, values), value, rel_tol=1e-8)
+    def is_right(name: str, values: Any) -> bool:
+        return peers.agrees(name, peers.start_value(tables, discount, values), value)
 
-    names = peers.contenders(methods, is_right, limit)
+    names, stopped = peers.contenders(methods, is_right, limit)
     ours()  # after a fork, the first write to each page is slow
     own, theirs = [], {name: [] for name in names}
     for _ in range(ROUNDS):
         own.append(seconds(ours))
         for name, times in theirs.items():
             times.append(seconds(methods[name]()))
-    least, name = min(
-        ((min(times), name) for name, times in theirs.items()), default=(math.inf, "")
-    )
-    ratio = least / min(own)
-    return Result(min(own), min(ratio, PATIENCE), name if ratio < PATIENCE else "")
+    if not names:
+        return Result(min(own), None, STOPPED if stopped else FAILED)
+    least, name = min((min(times), name) for name, times in theirs.items())
+    return Result(min(own), least / min(own), name)
 
 
 def main(chosen: list[str]) -> None:
@@ -89,13 +106,9 @@ def main(chosen: list[str]) -> None:
             cells = name, f"{mdp.n_states:,}", *(f"{each:.0f}" for each in sizes), *rows[name]
             print(f"| {' | '.join(map(str, cells))} |", flush=True)
             print("  against", *(f"{each.peer};" for each in rows[name]), file=sys.stderr)
-        if rows:
-            ratios = [
-                [each.ratio for each in column] for column in zip(*rows.values(), strict=True)
-            ]
-            for label, summary in (("Geometric mean", statistics.geometric_mean), ("Worst", min)):
-                cells = " | ".join(f"**{summary(column):.1f}×**" for column in ratios)
-                print(f"| **{label}** | | | | {cells} |")
+        columns = [summary(column) for column in zip(*rows.values(), strict=True)]
+        for label in columns[0] if columns else ():
+            print(f"| **{label}** | | | | {' | '.join(column[label] for column in columns)} |")
 
 
 if __name__ == "__main__":

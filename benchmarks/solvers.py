@@ -1,9 +1,9 @@
-"""The default pool, from given tables, beside QuantEcon's DiscreteDP and mdpsolver.
+"""The default pool, from given tables, beside QuantEcon's DiscreteDP, mdpsolver and Storm.
 
-Each runs modified policy iteration, its fastest method here. `solver_suite` has other problems.
+The first two run modified policy iteration, their fastest method here. `solver_suite` has other
+problems.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -33,7 +33,7 @@ def _prepare(
     problem = tables, discount, TOLERANCE * abs(value)
     loaded = [methods(*problem)[name]() for _ in range(ROUNDS + 2)]
     theirs = peers.start_value(tables, discount, loaded.pop()())
-    if not math.isclose(theirs, value, rel_tol=1e-8):
+    if not peers.agrees(name, theirs, value):
         raise AssertionError(f"the peer finds {theirs}, and we find {value}")
 
     def once(work: Callable[[], object]) -> float:
@@ -45,9 +45,11 @@ def _prepare(
 
 _QUANTECON = partial(_prepare, peers.quantecon_methods, "QuantEcon mpi, k=50")
 _MDPSOLVER = partial(_prepare, peers.mdpsolver_methods, "mdpsolver mpi, k=100")
+_STORM = partial(_prepare, peers.storm_methods, "Storm")
 _DISCOUNTED = f"The pool at discount {DISCOUNT}"
 ROWS = [
     Row(_DISCOUNTED, "QuantEcon", 2, partial(_QUANTECON, DISCOUNT), ROUNDS),
     Row(_DISCOUNTED, "mdpsolver", 2, partial(_MDPSOLVER, DISCOUNT), ROUNDS),
     Row("The pool at average reward", "mdpsolver", 5, partial(_MDPSOLVER, 1.0), ROUNDS),
+    Row("The pool at average reward", "Storm", 1, partial(_STORM, 1.0), ROUNDS),
 ]
