@@ -69,13 +69,17 @@ class CentreFloor:
     """
 
     def __init__(self, layout: CentreLayout) -> None:
-        self._hindsight = functools.cache(functools.partial(_of_seed, HindsightFloor(layout)))
+        hindsight = HindsightFloor(layout)
+        self._hindsight = functools.cache(lambda seed: hindsight(stream_of(seed)))
         with working("finding a floor"):
-            self._mean = max(
-                knowing_busyness(shorter_queues, layout, CHAIN_WORK),
-                knowing_busyness(priced_floor, layout, PRICED_WORK),
-            )
-            self._by_episode = np.mean([self._hindsight(seed) for seed in _PILOT]) > self._mean
+            sampled = float(np.mean([self._hindsight(seed) for seed in _PILOT]))
+            self._mean = knowing_busyness(shorter_queues, layout, CHAIN_WORK)
+            # Where each level of busyness needs its own prices, one level shows if they can win.
+            one_level = PRICED_WORK / len(_QUANTILES)
+            steady, rival = not layout.day["busyness_cv"][0], max(sampled, self._mean)
+            if steady or 2 * priced_floor(layout, one_level) > rival:
+                self._mean = max(self._mean, knowing_busyness(priced_floor, layout, PRICED_WORK))
+        self._by_episode = sampled > self._mean
 
     def __call__(self, seeds: Sequence[int]) -> Floats:
         if not self._by_episode:
@@ -90,7 +94,3 @@ def floor_of(centre: Centre) -> CentreFloor:
 @functools.lru_cache(maxsize=4)
 def _floor_of(described: str) -> CentreFloor:
     return CentreFloor(layout_of(Centre.model_validate_json(described)))
-
-
-def _of_seed(floor: HindsightFloor, seed: int) -> float:
-    return floor(stream_of(seed))
