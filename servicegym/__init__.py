@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from servicegym.envs.from_tables import from_tables
     from servicegym.envs.registry import register
     from servicegym.exact.pool import SteadyState, steady_state
+    from servicegym.planning.centre.comparison import CentreComparison, centre
     from servicegym.planning.clinic.comparison import ClinicComparison, clinic
     from servicegym.planning.clinic.fit import ClinicFit
     from servicegym.planning.factory.schedule import Schedule, schedule
@@ -41,6 +42,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Baseline",
     "CallFit",
+    "CentreComparison",
     "ClinicComparison",
     "ClinicFit",
     "Comparison",
@@ -62,6 +64,7 @@ __all__ = [
     "Widening",
     "baseline",
     "batched",
+    "centre",
     "clinic",
     "compare",
     "constrained",
@@ -92,6 +95,7 @@ _MODULES = {
     "envs.from_tables": ("from_tables",),
     "envs.registry": ("register",),
     "exact.pool": ("SteadyState", "steady_state"),
+    "planning.centre.comparison": ("CentreComparison", "centre"),
     "planning.clinic.comparison": ("ClinicComparison", "clinic"),
     "planning.clinic.fit": ("ClinicFit",),
     "planning.factory.schedule": ("Schedule", "schedule"),
