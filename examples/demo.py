@@ -26,7 +26,7 @@ best = sg.solve(env)
 print(f"No policy earns more than {best.value:.4f} per unit of time in {env.spec.id}.\n")
 
 # Intel Macs have no recent torch, which our own learners do not need.
-algo, name = ("ppo", "PPO") if find_spec("torch") else ("actor_critic", "actor-critic")
+algo, name = ("ppo", "PPO") if find_spec("torch") else ("model_based", "model-based")
 
 # The agent learns by simulation alone. It never sees the solution.
 with Progress(console=Console(stderr=True)) as bar:
