@@ -56,6 +56,7 @@ def test_a_risk_of_a_dead_end_is_an_infinite_regret():
         assert sg.compare(env, {"mine": [1, 0, 0, 0]})["mine"].gap == 0.25
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.integers(0, 10**6), st.booleans())
 def test_the_best_proper_policy_matches_brute_force(seed, free_steps):
@@ -121,6 +122,7 @@ def test_that_walk_against_an_offer_to_stop(offer):
     assert_certain(sg.solve(sg.from_tables(P, R, 100, terminal=[0, 200])), max(offer, 0.7))
 
 
+@pytest.mark.slow
 def test_a_long_fair_walk():
     n = 200_000
     P = sparse.diags_array([0.5, 0.5], offsets=[-1, 1], shape=(n + 1, n + 1))
