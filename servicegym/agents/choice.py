@@ -25,6 +25,7 @@ DEFAULTS = Path(__file__).parent / "defaults"
 
 _AMPLE_SAMPLES = 5_000  # of each allowed pair of a state and an action
 _MIN_STEPS_TO_SHARE = 500_000  # among several learners
+_MOST_PLANNED_STEPS = 1_500_000_000
 _OUTCOMES_PER_PLAN = 400_000_000  # that `model_based` sweeps in a round
 
 
@@ -86,8 +87,10 @@ def _within_limits(
             "system with tables. Train without the limits, and evaluate under them"
         )
     name = "model_based" if algo is None else _named(task, algo)
-    rounds = {"rounds": ROUNDS_WITHIN_LIMITS} if name == "model_based" else {}
-    return name, settings_for(task, name, {**rounds, **asked})
+    if name == "model_based":  # a metric is harder to pin down than the best action
+        steps = min(3 * _planning(task)["steps"], _MOST_PLANNED_STEPS)
+        asked = {"steps": steps, "rounds": ROUNDS_WITHIN_LIMITS, **asked}
+    return name, settings_for(task, name, asked)
 
 
 def settings_for(
@@ -147,7 +150,9 @@ def _planning(task: Task) -> dict[str, Any]:
     mdp = env.tables.mdp
     rows = len(mdp.rewards)
     swept = len(mdp.targets) * (mdp.n_states / rows + 0.02)
-    steps = int(np.clip(2 * _AMPLE_SAMPLES * rows, min(10**6 * rows, 5 * 10**8), 15 * 10**8))
+    steps = int(
+        np.clip(2 * _AMPLE_SAMPLES * rows, min(10**6 * rows, 5 * 10**8), _MOST_PLANNED_STEPS)
+    )
     return {"steps": steps, "sweeps": int(np.clip(_OUTCOMES_PER_PLAN / swept, 50, 2_000))}
 
 

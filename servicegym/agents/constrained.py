@@ -36,7 +36,7 @@ from servicegym.systems.mdp import Mdp
 from servicegym.systems.tables import Tables
 
 _PROBE_SHARE = 0.25  # of the steps, where another learner takes the rest
-_EVEN_SHARE = 0.2  # of the probes
+_EVEN_SHARE = 0.5  # of the probes; a limit can turn on states that are seldom visited
 _TOLERANCE = 1e-6  # of a plan, which is far below the estimate's error
 _RESAMPLES = 12
 _SAFETY = 2.5  # standard errors by which the limits are tightened

@@ -13,6 +13,7 @@ import numpy as np
 
 from servicegym.common.arrays import Floats
 from servicegym.common.progress import working
+from servicegym.exact.limits.master import UnboundedError
 from servicegym.exact.limits.optimum import infeasible
 from servicegym.exact.limits.polytope import VALUE, Polytope
 from servicegym.exact.limits.prices import Plan, extreme, maximise
@@ -80,11 +81,17 @@ class _Curve:
 
     def ends(self, between: tuple[float, float]) -> list[Corner]:
         polytope, first = self._polytope, self._names[0]
-        plans = [extreme(polytope, first, sign, self._limits) for sign in (AT_MOST, AT_LEAST)]
-        if plans[0] is None or plans[1] is None:
-            raise infeasible(polytope, self._limits)
-        ends = [self._corner(plan, self._limits) for plan in (plans[0], plans[1])]
-        least, most = (end.at[0] for end in ends)
+        ends: list[Corner | None] = []
+        for sign in (AT_MOST, AT_LEAST):
+            try:
+                plan = extreme(polytope, first, sign, self._limits)
+            except UnboundedError:
+                ends.append(None)
+                continue
+            if plan is None:
+                raise infeasible(polytope, self._limits)
+            ends.append(self._corner(plan, self._limits))
+        least, most = ends[0].at[0] if ends[0] else -np.inf, ends[1].at[0] if ends[1] else np.inf
         low, high = max(between[0], least), min(between[1], most)
         if low > high + _ROUNDING * abs(high):
             raise ValueError(f"between={between}: {first} runs from {least:.6g} to {most:.6g}")
@@ -93,7 +100,7 @@ class _Curve:
         if high - low <= _ROUNDING * max(abs(low), abs(high)):
             return [self._at(low)]
         return [
-            end if self.convex and end.at[0] == x else self._at(x)
+            end if end and self.convex and end.at[0] == x else self._at(x)
             for end, x in zip(ends, (low, high), strict=True)
         ]
 

@@ -17,6 +17,10 @@ _TIGHT = {
 }
 
 
+class UnboundedError(ValueError):
+    """Episodes can go round a loop that raises the objective without end."""
+
+
 class Program(NamedTuple):
     """Maximise objective @ point, where each of constraints @ point is at most 0.
 
@@ -58,7 +62,7 @@ def best_mixture(program: Program, points: Floats, floors: ArrayLike = 0.0) -> M
         size = float(np.median(np.abs(gains))) or 1.0
     result = solve_lp(LinearProgram(-gains / size, matrix, *sides, lower=floors), **_TIGHT)
     if result.status == "unbounded":
-        raise ValueError("a policy can earn without end; give a horizon or a discount")
+        raise UnboundedError("a policy can earn without end; give a horizon or a discount")
     if result.status != "optimal":
         return None
     weights = np.maximum(result.x[:count], 0)

@@ -30,6 +30,7 @@ MAX_STATE_STEPS = 20_000_000
 """States × horizon, since a policy's distribution at every step is kept."""
 
 _KEPT_MASSES = 8
+_CANCELLED = 1e-14  # a reward this small, relative to its terms, is rounding error
 _LOOP_PENALTY = 1e-11  # for each step, relative to the largest reward
 
 
@@ -117,7 +118,8 @@ class Polytope:
 
     def rewards(self, direction: Floats) -> Floats:
         """The reward of each row, for a policy to go as far as it can in a direction."""
-        return np.asarray(direction @ self._parts)
+        rewards, sizes = direction @ self._parts, np.abs(direction) @ np.abs(self._parts)
+        return np.where(np.abs(rewards) > _CANCELLED * sizes, rewards, 0.0)
 
     def explore(self, direction: Floats) -> tuple[Vertex, float]:
         """Add the furthest vertex in a direction. Returns it, and how far any point can be."""
@@ -189,6 +191,9 @@ class Polytope:
         if self._guess is not None:
             with suppress(NotConvergedError):
                 best = solve_continuing(mdp, tables.start, criterion.discount, self._guess)
+        if best is None and not tables.dynamics.system.episodic:
+            # A value of about 0 cannot be certified, and the optimal prices can make it that.
+            mdp = mdp._replace(rewards=rewards + 2 * (mdp.reward_scale() or np.abs(rewards).max()))
         best = best or optimum(tables.with_process(mdp), criterion)
         if not criterion.horizon and (criterion.discount < 1 or is_average(tables, criterion)):
             self._guess = best.values

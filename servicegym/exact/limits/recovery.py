@@ -26,7 +26,7 @@ CLOSE = 1e-6
 
 _MARGIN = 1e-11  # by which constraints are tightened, so that rounding leaves a policy inside them
 _WIDE_MARGIN = 5e-7  # for a nearly decomposable chain, which a general solver evaluates less well
-_MAX_CROSSINGS = 30  # for each vertex of a mixture
+_MAX_THINNINGS = 40  # for each binding limit
 _RANDOM_SHARES = (0.0, 1e-7, 1e-5, 1e-3, 1e-1)
 _ALMOST_UNDISCOUNTED = Criterion(1 - 1e-13)
 
@@ -121,42 +121,38 @@ def _candidates(polytope: Polytope, plan: Plan) -> Iterator[tuple[Floats | Blend
 
 
 def _thinned(polytope: Polytope, plan: Plan) -> tuple[list[Vertex], Floats]:
-    """An equally good mixture that randomises in at most one state for each limit, if found.
+    """An equally good mixture that randomises in one state for each binding limit, if found.
 
     Where many actions tie at the optimal prices, the vertices differ in many states. Any cross of
-    them is then optimal at those prices too, so it can take the place of one of them. Each such
-    exchange leaves them agreeing in more states.
+    them is then optimal at those prices too. So draw one action for each of those states but the
+    few most visited, and seek a mixture of crosses that differ only there. If none meets the
+    limits, leave more states free.
     """
     vertices, weights, generator = plan.vertices, plan.weights, np.random.default_rng(0)
-    if not all(vertex.point[MASS] for vertex in vertices):
-        return vertices, weights
-    for _ in range(_MAX_CROSSINGS * len(vertices)):
+    binding = free_count = len(vertices) - 1
+    for _ in range(_MAX_THINNINGS * binding if all(v.point[MASS] for v in vertices) else 0):
         mixed = blend(polytope, vertices, weights)
         places = np.flatnonzero(mixed.randomised)
-        if len(places) < len(vertices):
+        if len(places) <= binding:
             break
-        choices = np.choose(np.argmax(mixed.shares, axis=0), mixed.choices)
-        donors = generator.permutation(len(vertices))
-        for donor, own in zip(donors, _halves(polytope, vertices, places), strict=False):
-            choices.flat[own] = vertices[donor].choices.flat[own]
-        with suppress(EndlessEpisodeError):
-            cross = polytope.vertex(choices)
-            for leaving in generator.permutation(len(vertices)):
-                rest = [cross, *vertices[:leaving], *vertices[leaving + 1 :]]
-                best = best_mixture(plan.program, np.array([each.point for each in rest]))
-                if best and is_close(plan, best.point, 1e-9):
-                    used = np.flatnonzero(best.weights)
-                    vertices, weights = [rest[i] for i in used], best.weights[used]
-                    break
+        masses = np.sum([polytope.masses(vertex).flat[places] for vertex in vertices], axis=0)
+        free_count = min(free_count, len(places) - 1)
+        free = places[np.argsort(-masses * generator.random(len(places)))[:free_count]]
+        draws = generator.random(mixed.choices[0].shape)
+        drawn = (np.cumsum(mixed.shares, axis=0)[:-1] <= draws).sum(axis=0)
+        parents = [np.full(len(free), i) for i in range(len(vertices))]
+        parents += list(generator.integers(len(vertices), size=(2 * binding - 2, len(free))))
+        crosses = []
+        for drawn.flat[free] in parents:
+            with suppress(EndlessEpisodeError):
+                crosses.append(polytope.vertex(np.choose(drawn, mixed.choices)))
+        best = crosses and best_mixture(plan.program, np.array([each.point for each in crosses]))
+        if best and is_close(plan, best.point, 1e-9):
+            used = np.flatnonzero(best.weights)
+            vertices, weights, free_count = [crosses[i] for i in used], best.weights[used], binding
+        else:
+            free_count *= 2
     return vertices, weights
-
-
-def _halves(polytope: Polytope, vertices: list[Vertex], places: Ints) -> list[Ints]:
-    """The places in two groups, each with about half of their occupancy."""
-    masses = np.sum([polytope.masses(vertex).flat[places] for vertex in vertices], axis=0)
-    order = np.argsort(-masses)
-    count = np.searchsorted(masses[order].cumsum(), masses.sum() / 2) + 1
-    return np.split(places[order], [min(count, len(places) - 1)])
 
 
 def _connected(polytope: Polytope, plan: Plan) -> Iterator[tuple[Floats, float]]:
@@ -178,6 +174,7 @@ def _connected(polytope: Polytope, plan: Plan) -> Iterator[tuple[Floats, float]]
         settled = np.isin(labels, labels[np.sum(measures, axis=(0, 2)) > 0])
         usable = usable & staying[tables.rows] & settled[:, None]
     on_the_way = _proportional(policies[0], routes, plan.weights)
+    routes += [np.tensordot(plan.weights, routes, 1)] if routes else []
     at_random = _proportional(on_the_way, [usable], np.ones(1))
     measures.append(visits(tables, at_random, criterion))
     points = np.array([*(vertex.point for vertex in plan.vertices), polytope.point(measures[-1])])

@@ -3,6 +3,7 @@
 from servicegym.studies.learning.figures import cost_of_forgetting, cross_training, time_series
 from servicegym.studies.learning.published import PAPER
 from servicegym.studies.learning.tables import five_policies, service_level, skill_mix
+from servicegym.studies.learning.tradeoff import queues_against_capacity
 from servicegym.studies.study import Study
 
 STUDIES = [
@@ -40,6 +41,13 @@ STUDIES = [
         "Figure 11: specialising against cross-training",
         cross_training,
         ("comparisons.csv", "by_learning_rate.csv", "cross_training.png"),
+    ),
+    Study(
+        "learning-frontier",
+        PAPER,
+        "Figure 11 again: the shortest queues that any policy has at each capacity",
+        queues_against_capacity,
+        ("policies.csv", "frontier.csv", "frontier.png"),
     ),
     Study(
         "learning-time-series",
