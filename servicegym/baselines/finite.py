@@ -61,6 +61,10 @@ class StatePolicy(StochasticPolicy, Baseline):
             return OwnMasksPolicy(self)
         return StatePolicy(transfer.env, _MovedRule(self._rule, transfer), **self.parameters)
 
+    def tuned_for(self, criterion: Criterion) -> "StatePolicy":
+        """The same heuristic, with any parameters that were tuned now tuned for this criterion."""
+        return self
+
     def _allowed(self, states: Ints, masks: Bools) -> Floats:
         chosen = as_probabilities(self._rule(states), masks.shape[1])
         if not chosen[~masks].any():
