@@ -74,6 +74,10 @@ def reentrant():
     return gym.make("servicegym/Reentrant-v0")
 
 
+def centre():
+    return gym.make("servicegym/ContactCentre-v0", centre="small")
+
+
 def factory():
     return gym.make("servicegym/ServiceFactory-v0", days=1, demand_noise=0.1)
 
@@ -86,5 +90,6 @@ TRAININGS = {
     "auto": (release, "auto", 120_000, {"learners": ["policy_search", "model_based"]}),
     "linear_score": (clinic, "policy_search", 64_000, {"rounds": 4, "pairs": 8}),
     "index": (reentrant, "policy_search", 640_000, {"rounds": 4}),
+    "pair_scores": (centre, "policy_search", 100_000, {"rounds": 4, "pairs": 4}),
     "pathwise": (factory, "pathwise", 960, {"episodes": 2, "net_arch": [4]}),
 }
