@@ -99,6 +99,8 @@ def command(
         say("With --aht, this would also say what the error means for the service level.")
     if verdict:
         say(verdict.trust)
+    elif not (config or patience):
+        say("Nobody is taken to hang up. `servicegym fit` measures patience from a log of calls.")
     say(f"\nWrote {', '.join(map(str, files[:-1]))} and {files[-1]}")
     flags = {"--config": config, "--patience": patience, "--target": target, "--within": within}
     words = [str(x) for flag, value in flags.items() if value for x in (flag, value)]

@@ -2,11 +2,15 @@
 
 import csv
 import itertools
+import json
+import re
 import shutil
 from importlib import resources
 from pathlib import Path
 
 import pytest
+
+from tests.browser import MARKUP, opened
 
 FILES = Path(__file__).parents[1] / "planning" / "files"
 GOAL = "--target", "80%", "--within", "20s"
@@ -244,3 +248,161 @@ def test_a_shifts_file_of_version_1_gives_its_roster_and_picture(cli):
     rows = list(csv.DictReader(Path("plan/roster.csv").read_text().splitlines()))
     assert all(a["start"] <= b["start"] for a, b in itertools.pairwise(rows))
     assert Path("plan/roster.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "servers"),
+    [
+        ("total_over_a_day.xlsx", [], [45, 51, 66, 71]),
+        ("connect_totals.csv", [], [3, 3]),
+        ("genesys_media.csv", [], [14, 14]),
+        ("genesys_media.csv", ["--queue", "Care", "--queue", "Care mail"], [28, 28]),
+        ("two_sheets.xlsx", ["--sheet", "Input"], [14, 14]),
+        ("clock_change.csv", ["--aht", "3min", "--from", "2026-03-28"], [8] * 8),
+    ],
+)
+def test_vendors_files(staff, name, arguments, servers):
+    assert column(staff(f"staff/{name}", *arguments, "--json")) == servers
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "start,queue,calls,aht\n9:00,a,100,180\n9:00,E-mail,40,600\n9:30,a,100,180\n",
+        "start,team,channel,calls,aht\n9:00,a,Phone,100,180\n9:00,a,Ticket,9,60\n9:30,a,Phone,100,180\n",
+        "start,channel,calls,aht\n9:00,email,100,180\n9:30,email,100,180\n",
+    ],
+)
+def test_mail_is_not_pooled_with_calls(staff, table):
+    assert column(staff(table, "--json")) == [14, 14]
+
+
+@pytest.mark.parametrize(
+    "cells", ["180000,180000", "3:00:00,3:00:00", "3,3", "0.0020833,0.0020833", "18000,18000", "5:00:10,5:00:10"]
+)
+def test_a_handle_time_that_cannot_be_true_is_refused_with_a_hint_that_is_right(staff, cells):
+    table = "start,calls,Time handling\n9:00,100,{}\n9:30,100,{}\n".format(*cells.split(","))
+    run = staff(table, "--column", "aht=Time handling")
+    hints = re.findall(r'--column "(.*?)"', run.err)
+    assert (run.status, len(hints) > 0) == (2, True)
+    for hint in hints:
+        assert column(staff(table, "--column", hint, "--json")) == [14, 14], hint
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "shifts"),
+    [
+        ("staff/clock_change.csv", "--aht 3min --shifts 8h", ["08:00-16:00"] * 2),
+        (
+            "start,required\n2026-03-29T00:00+01:00,1\n2026-03-29T01:00+01:00,1\n"
+            "2026-03-29T03:00+02:00,1\n2026-03-29T04:00+02:00,1\n",
+            "--shifts 4h",
+            ["00:00-05:00"],
+        ),
+        (
+            "staff/clock_change.csv",
+            "--aht 3min --shifts 10h --open Fri07:00-17:00,Mon08:00-18:00",
+            ["07:00-17:00", "08:00-18:00"],
+        ),
+        (
+            "staff/genesys_quiet_night.csv",
+            "--aht 3min --shifts 8h --open 00:00-24:00",
+            ["00:00-08:00", "08:00-16:00", "16:00-24:00"],
+        ),
+        (
+            "start,calls\n0:00,1\n1:00,1\n23:00,1\n",
+            "--aht 1min --shifts 8h --open 22-6",
+            ["22:00-06:00"],
+        ),
+        ("staff/required_heads.csv", "--shifts 2h,4h", ["08:00-12:00", "09:00-11:00"]),
+    ],
+)
+def test_shifts_go_by_the_clock_and_the_opening_hours(staff, name, arguments, shifts):
+    roster = staff(name, *arguments.split(), "--json").json["roster"]
+    assert [f"{row['start'][-5:]}-{row['end']}" for row in roster] == shifts
+
+
+def test_calls_outside_the_opening_hours_are_left_out(staff):
+    run = staff("staff/long_calls.csv", "--aht", "3min", "--open", "08:30-11:00", "--json")
+    assert (run.json["calls"], "the 22 calls outside" in run.err) == (118, True)
+
+
+def test_a_table_of_head_counts_with_and_without_carry_over(staff):
+    heads = [116, 116, 116, 116, 94, 72, 52, 35]
+    rows = [f"{9 + n // 4}:{n % 4 * 15:02},{count}" for n, count in enumerate(heads)]
+    Path("heads.csv").write_text("\n".join(["Time,Agents", rows[0], *rows[4:]]))
+    ask = "staff/falling_load.csv", "--servers", "heads.csv", "--json"
+    steady, carried = staff(*ask), staff(*ask, "--carry-over")
+    assert column(steady) == column(steady, "needed_servers") == column(carried) == heads
+    levels = [0.9999, 0.9643, 0.8826, 0.8424, 0.8119, 0.7980, 0.7840, 0.7701]
+    assert column(carried, "service_level") == pytest.approx(levels, abs=1e-4)
+    assert "77.0% at 10:45" in steady.json["remarks"][0]
+    assert staff("staff/genesys_media.csv", "--json").json["remarks"] == []
+
+
+def test_each_day_opens_empty_and_a_day_that_never_closes_repeats(staff):
+    ask = "--aht", "1h", "--servers", 9, "--carry-over", "--json"
+    days = staff("start,calls\nMon 9:00,8\nMon 10:00,8\nTue 9:00,8\nTue 10:00,8\n", *ask)
+    first, second, *next_day = column(days, "service_level")
+    assert first > second and next_day == [first, second]
+    table = "start,calls\n0:00,48\n8:00,48\n16:00,48\n"
+    steady = column(staff(table, *ask[:4], "--json"), "service_level")
+    assert column(staff(table, *ask), "service_level") == pytest.approx(steady)
+
+
+def test_a_roster_meets_the_target_with_carry_over(cli):
+    ask = "staff", FILES / "staff/long_calls.csv", "--aht", "20min", "--within", "2min", "--json"
+    ask += "--target", "80%", "--carry-over"
+    plan = cli(*ask, "--shifts", "1h,3h", "--shrinkage", "20%").json
+    rows = [f"{row['start']},{row['cover'] * 4 // 5}" for row in plan["intervals"]]
+    Path("heads.csv").write_text("\n".join(["start,servers", *rows]))
+    levels = column(cli(*ask, "--servers", "heads.csv"), "service_level")
+    assert levels == pytest.approx([row["roster_service_level"] for row in plan["intervals"]])
+    assert min(levels) >= 0.8
+
+
+@pytest.mark.parametrize(
+    ("heads", "arguments", "message"),
+    [
+        ("8:00,5\n8:30,5\n9:00,5", "", "has no head count for 09:30"),
+        ("Mon 8:00,5", "", "days of a kind that the forecast lacks"),
+        ("8:00,5.5", "", "must be a whole number"),
+        ("8:00,5", "--open 8:10-12:00", "must begin and end with an interval"),
+        ("8:00,5", "--open Mon8-12", "has no dates or weekdays"),
+        ("8:00,5", "--open mornings", "must be hours like 08:00-20:00"),
+        ("8:00,5", "--from 2026-01-01", "its times have none"),
+    ],
+)
+def test_mistakes_in_head_counts_and_hours(staff, heads, arguments, message):
+    Path("heads.csv").write_text(f"start,servers\n{heads}\n")
+    run = staff(
+        "staff/long_calls.csv", "--aht", "3min", "--servers", "heads.csv", *arguments.split()
+    )
+    assert (run.status, message in run.err) == (2, True), run.err
+
+
+def test_the_verdict_and_the_time_between_calls_come_from_the_config(staff):
+    config = 'version = 2\ntrusted = false\ntrust = "It missed."\nbetween_calls = "2min"\n'
+    Path("centre.toml").write_text(config)
+    ask = "start,calls,aht\n9:00,100,60\n9:30,100,180\n", "--config", "centre.toml"
+    assert column(staff(*ask, "--json")) == [14, 21]
+    assert "It missed." in staff(*ask).out
+
+
+def test_the_what_if_is_shown_only_if_asked_for(cli):
+    ask = "staff", "--arrival-rate", 2000, "--aht", "3min"
+    plain, asked = cli(*ask).out, cli(*ask, *GOAL, "--what-if").out
+    assert "they tire" not in plain and "--what-if" in plain and "80% in 20 s" in plain
+    assert "You would need 123" in asked and "80% in 20 s" not in asked
+    assert cli(*ask, *GOAL, "--json").json["fatigue_servers"] == 123
+
+
+@pytest.mark.slow
+def test_the_page_and_its_pictures(staff):
+    shift = f'[[shifts]]\nlength = "8h"\nname = {json.dumps(MARKUP)}\n'
+    Path("shifts.toml").write_text(shift)
+    staff("staff/clock_change.csv", "--aht", "3min", "--shifts", "shifts.toml", "--out", "plan")
+    page = opened("plan/report.html")
+    assert "128 hours on the phones" in page.answer
+    assert (len(page.pictures), page.tables[0][1][0]) == (2, "Fri 27 Mar")
+    assert page.tables[-1][2][:5] == ["Mon 30 Mar", "08:00", "16:00", MARKUP, "8"]

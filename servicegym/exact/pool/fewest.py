@@ -25,10 +25,10 @@ def fewest_near(enough: Callable[[int], bool], least: int, guess: int) -> int:
 
 
 def fewest_servers(guess: Opening, check: Check) -> list[int]:
-    """The head counts. Those of `guess`, which must be stable, set only where the search begins."""
+    """The head counts. Those of `guess` set only where the search begins."""
     opening = Opening(guess.pool, _in_turn(guess, check), periodic=guess.periodic)
     # Only a cycle can fail here, since its first interval inherits another queue than was assumed.
-    while failing := opening.solve().failing(check):
+    while failing := opening.solve(check):
         for n in failing:
             interval = opening.intervals[n]
             opening.intervals[n] = interval._replace(servers=interval.servers + 1)
@@ -38,7 +38,9 @@ def fewest_servers(guess: Opening, check: Check) -> list[int]:
 
 def _in_turn(guess: Opening, check: Check) -> list[Interval]:
     pool, chosen = guess.pool, list[Interval]()
-    states = [guess.solve().passage(-1).end if guess.periodic else pool.empty]
+    states = [pool.empty]
+    for interval in guess.intervals if guess.periodic else ():
+        states[0] = pool.passage(states[0], interval).end
     excess = 0
     for n, interval in enumerate(counted("choosing", guess.intervals, "intervals")):
         first = max(n - pool.reach, 0)

@@ -18,7 +18,8 @@ from servicegym.exact.pool.transient import CallerChain, Handover, Interval, Pas
 
 TOLERANCE = 1e-9
 """A change of the distribution, in total variation, that is followed no further."""
-MAX_CYCLES = 200
+MAX_CYCLES, MAX_STEPS = 50, 20_000
+"""A cycle must settle within so many rounds or so many intervals, whichever is more."""
 
 Check = Callable[[Passage, float], bool]
 """Whether an interval's course and its service level are good enough."""
@@ -52,6 +53,10 @@ class Opening:
         self.pool, self.intervals, self.periodic = pool, list(intervals), periodic
         self.levels = [0.0] * len(intervals)
         self._before = [pool.empty] * len(intervals)
+        self._changes = 0
+        self._changed = np.zeros(len(intervals), int)  # by which change each was last solved
+        self._refused: dict[tuple[int, int], tuple[int, range]] = {}
+        self._most_cycles = max(MAX_CYCLES, MAX_STEPS // len(intervals))
 
     @property
     def stable(self) -> bool:
@@ -63,19 +68,24 @@ class Opening:
         joining = np.maximum(servers - np.roll(servers, 1), 0).sum() / self.pool.length
         return bool(arrival_rates.sum() < (ends + joining) * (1 - 1e-9) or not arrival_rates.any())
 
-    def solve(self) -> "Opening":
-        """Run the forward equations through every interval, and round again until they repeat."""
+    def solve(self, check: Check | None = None) -> list[int]:
+        """Run the forward equations through every interval, and round again until they repeat.
+
+        Returns the intervals that fail `check`. Where the queue grows without bound, all do.
+        """
+        size = len(self.intervals)
         if not self.stable:
             self.levels = [float(not each.arrival_rate) for each in self.intervals]
-            return self
-        with working("solving", len(self.intervals), "intervals") as task:
+            return list(range(size))
+        passed = [True] * size
+        with working("solving", size, "intervals") as task:
 
-            def count(*_: object) -> bool:
-                task.done = task.done % len(self.intervals) + 1
+            def note(n: int, passage: Passage, level: float) -> bool:
+                task.done, passed[n] = n + 1, check is None or check(passage, level)
                 return True
 
-            self._follow(0, len(self.intervals), count)
-        return self
+            self._follow(0, size, note)
+        return [n for n in range(size) if not passed[n]]
 
     def passage(self, n: int) -> Passage:
         return self.pool.passage(self._before[n], self.intervals[n])
@@ -84,24 +94,34 @@ class Opening:
         """The intervals within reach after the nth."""
         return [self._at(n + ahead) for ahead in range(1, self.pool.reach + 1)]
 
-    def failing(self, check: Check) -> list[int]:
-        """The intervals that fail, after `solve`. Where the queue grows without bound, all do."""
-        every = range(len(self.intervals))
-        if not self.stable:
-            return list(every)
-        return [n for n in every if not check(self.passage(n), self.levels[n])]
-
     def change(self, n: int, servers: int, check: Check) -> bool:
-        """Give the nth another head count, if no interval then fails. Returns whether it did."""
-        old, first = self.intervals[n], n - self.pool.reach
+        """Give the nth another head count, if no interval then fails. Returns whether it did.
+
+        A refusal stands until an interval that it rested on changes, so keep to one `check`.
+        """
+        old, reach = self.intervals[n], self.pool.reach
+        if (n, servers) in self._refused:
+            changes, grounds = self._refused[n, servers]
+            if self._changed.take(grounds, mode="wrap").max() <= changes:
+                return False
+        first, solved = n - reach if self.periodic else max(n - reach, 0), 0
+
+        def passes(_: int, passage: Passage, level: float) -> bool:
+            nonlocal solved
+            solved += 1
+            return check(passage, level)
+
         self.intervals[n] = old._replace(servers=servers)
-        if self.stable and self._follow(first if self.periodic else max(first, 0), n + 1, check):
+        if self.stable and self._follow(first, n + 1, passes):
             return True
         self.intervals[n] = old
+        if solved:
+            self._refused[n, servers] = self._changes, range(first, first + solved + reach)
         return False
 
     def outcomes(self) -> list[Outcome]:
-        """Every measure of each interval, after `solve`."""
+        """Every measure of each interval."""
+        self.solve()
         pool, rates = self.pool, self.pool.rates
         if not self.stable:
             sustained, overwork = sustained_rate(rates), float(rates.max_overwork)
@@ -141,7 +161,9 @@ class Opening:
             return self.intervals[n % len(self.intervals)]
         return self.intervals[-1]._replace(arrival_rate=0.0)
 
-    def _follow(self, first: int, changed: int, check: Check) -> bool:
+    def _follow(
+        self, first: int, changed: int, check: Callable[[int, Passage, float], bool]
+    ) -> bool:
         """Solve from `first` until, past `changed`, the pool is as it was.
 
         If an interval fails `check`, nothing is kept and the result is False.
@@ -149,25 +171,33 @@ class Opening:
         size = len(self.intervals)
         before: dict[int, Handover] = {}
         levels: dict[int, float] = {}
+
+        def passes(at: int) -> bool:
+            passage = self.pool.passage(before[at], self.intervals[at])
+            levels[at] = self.pool.service_level(passage, self.later(at))
+            return check(at, passage, levels[at])
+
         state = self._before[first % size]
-        for n in itertools.count(first):
-            known = before.get(n % size, self._before[n % size])
-            if (n >= changed and state.distance(known) < TOLERANCE) or (
-                n == size and not self.periodic
-            ):
+        for n in itertools.count(first) if self.periodic else range(first, size):
+            at, cycle = n % size, (n - first) // size
+            if n >= changed and state.distance(before.get(at, self._before[at])) < TOLERANCE:
                 break
-            if n - first > MAX_CYCLES * size:
+            if cycle > self._most_cycles:
                 raise NotConvergedError(
-                    f"the queue has not settled after {MAX_CYCLES} cycles, since the servers "
-                    "barely keep up; add a server, or give the intervals dates"
+                    f"the queue has not settled after {self._most_cycles:,} cycles, since the "
+                    "servers barely keep up; add a server, or give the intervals dates"
                 )
-            passage = self.pool.passage(state, self._at(n))
-            level = self.pool.service_level(passage, self.later(n))
-            if not check(passage, level):
+            before[at] = state
+            levels.pop(at, None)
+            # While a cycle settles, its levels are worked out ever more seldom.
+            if cycle.bit_count() <= 1 and not passes(at):
                 return False
-            before[n % size], levels[n % size], state = state, level, passage.end
+            state = self.pool.passage(state, self.intervals[at]).end
+        if not all(at in levels or passes(at) for at in before):
+            return False
+        self._changes += 1
         for at, state in before.items():
-            self._before[at], self.levels[at] = state, levels[at]
+            self._before[at], self.levels[at], self._changed[at] = state, levels[at], self._changes
         return True
 
     def _yet_to_wait(self) -> list[float]:
@@ -185,7 +215,7 @@ class Opening:
                 if np.allclose(waits, shorter, rtol=TOLERANCE, atol=0):
                     break
         totals = [0.0] * (size + 1)
-        for _ in range(MAX_CYCLES):
+        for _ in range(self._most_cycles):
             totals[size] = _of_everyone(last, waits)
             for n in counted("following the waits", range(size - 1, -1, -1), "intervals"):
                 chain = CallerChain(pool, self.intervals[n], waits.shape)

@@ -34,7 +34,8 @@ MAX_REACH = 16
 
 NODES = 6
 """Of the quadrature, at least. There are more where more happens."""
-CUT = 1e-13
+CUT, UNUSED = 1e-13, 1e-16
+"""The chances below which a load is dropped after an interval, and not entered during one."""
 FLOOR = 1e-200
 """Added to every state at every tick, since subnormal numbers are many times slower."""
 
@@ -145,11 +146,11 @@ class TransientPool:
         ended = np.arange(min(found.shape[1], _most(answers.max())))
         logs = special.xlogy(ended, answers[:, None]) - special.gammaln(ended + 1)
         still_waiting = np.exp(logs - answers[:, None]).cumsum(axis=1)
-        late = 0.0
+        answered = 0.0
         for queue, waiting, taken in zip(found, still_waiting, joining.astype(int), strict=True):
             near = queue[taken : taken + len(ended)]
-            late += near @ waiting[: len(near)] + queue[taken + len(ended) :].sum()
-        return float(found.sum() - late)
+            answered += queue[:taken].sum() + near @ np.maximum(1 - waiting[: len(near)], 0)
+        return float(answered)
 
     def _by_following(
         self, intervals: list[Interval], spans: Floats, queues: list[Floats]
@@ -238,7 +239,10 @@ class TransientPool:
         return most
 
     def _moves(self, interval: Interval, count: int) -> tuple[Floats, float]:
-        """The chances that a tick stays, adds a call, ends one, tires or rests; and its rate."""
+        """The chances that a tick stays, adds a call, ends one, tires or rests; and its rate.
+
+        Each is given at the load to which it leads.
+        """
         loads, servers = np.arange(count), interval.servers
         threshold = self.rates.threshold(servers)
         moves = np.zeros((5, len(self._phases), count))
@@ -253,6 +257,7 @@ class TransientPool:
         clock = _rounded_up(max(total.max(), 1 / self.length))
         _check_work(total.size, clock * self.length)
         stays[:] = clock - total
+        arrives[:], moves[2:4] = np.roll(arrives, 1, axis=1), np.roll(moves[2:4], -1, axis=2)
         return moves / clock, clock
 
 
@@ -345,27 +350,35 @@ def _quadrature(count: int) -> tuple[Floats, Floats]:
 def _forward(start: Floats, moves: Floats, first: int, chances: Floats) -> tuple[Floats, Floats]:
     """The distribution after a Poisson number of ticks, and the mean ticks spent in each state."""
     phases, loads = start.shape
-    mass, new = start.copy(), np.empty_like(start)
+    # Load i is at i + 1, so that every load has two neighbours.
+    mass, new = np.zeros((phases, loads + 2)), np.zeros((phases, loads + 2))
     end, visits = np.zeros_like(start), np.zeros_like(start)
-    stays, arrives, falls, tires, rests = moves[0], moves[1], moves[2], moves[3], moves[4]
+    used = 1
+    for j in range(phases):
+        for i in range(loads):
+            mass[j, i + 1] = start[j, i]
+            used = max(used, i + 1) if start[j, i] > UNUSED else used
     later = 1.0
     for tick in range(first + len(chances)):
         chance = chances[tick - first] if tick >= first else 0.0
         later -= chance
         for j in range(phases):
-            for i in range(loads):
-                end[j, i] += chance * mass[j, i]
-                visits[j, i] += later * mass[j, i]
-                new[j, i] = stays[j, i] * mass[j, i] + FLOOR
-            for i in range(loads - 1):
-                new[j, i + 1] += arrives[j, i] * mass[j, i]
-            for i in range(loads - 1):
-                new[j, i] += falls[j, i + 1] * mass[j, i + 1]
+            used = min(used + (mass[j, used] > UNUSED), loads)
+        for j in range(phases):
+            here, out, seen = mass[j], new[j], visits[j]
+            stays, rises, falls = moves[0, j], moves[1, j], moves[2, j]
+            for i in range(used):
+                seen[i] += later * here[i + 1]
+                out[i + 1] = (
+                    stays[i] * here[i + 1] + rises[i] * here[i] + falls[i] * here[i + 2] + FLOOR
+                )
+            for i in range(used if chance else 0):
+                end[j, i] += chance * here[i + 1]
         for j in range(phases - 1):
-            for i in range(loads - 1):
-                new[j + 1, i] += tires[j, i + 1] * mass[j, i + 1]
-            for i in range(loads):
-                new[j, i] += rests[j + 1, i] * mass[j + 1, i]
+            for i in range(used):
+                new[j + 1, i + 1] += moves[3, j, i] * mass[j, i + 2]
+            for i in range(used):
+                new[j, i + 1] += moves[4, j + 1, i] * mass[j + 1, i + 1]
         mass, new = new, mass
     return end, visits
 

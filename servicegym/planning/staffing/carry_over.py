@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.common.errors import NotConvergedError
+from servicegym.common.errors import NotConvergedError, TooLargeError
 from servicegym.common.progress import counted, working
 from servicegym.exact import erlang
 from servicegym.exact.pool.fewest import fewest_servers
@@ -49,7 +49,8 @@ class CarryOver:
         """Each interval's service level."""
         levels = np.ones(len(servers))
         for run, opening in self._each(servers, _simplest(rates or self._planner.rates)):
-            levels[run] = opening.solve().levels
+            opening.solve()
+            levels[run] = opening.levels
         return list(levels.tolist())
 
     def failing(self, servers: Sequence[int]) -> list[int]:
@@ -57,13 +58,16 @@ class CarryOver:
         return [
             run[n]
             for run, opening in self._each(servers, _simplest(self._planner.rates))
-            for n in opening.solve().failing(self._meets_goal)
+            for n in opening.solve(self._meets_goal)
         ]
 
     def answers(self, steady: Sequence[Staffing], servers: Sequence[int]) -> list[Staffing]:
         """What `servers` give. The `steady` answers lend their figures of Erlang C."""
         goal = self._planner.goal
-        usual = self.levels([each.erlang_c_servers for each in steady])
+        usual = [math.nan] * len(steady)
+        # A comparison that is past a limit must not cost the user the answer.
+        with contextlib.suppress(TooLargeError, NotConvergedError):
+            usual = self.levels([each.erlang_c_servers for each in steady])
         answers = [
             replace(
                 each, servers=count, rostered=goal.rostered(count), erlang_c_service_level=level
@@ -71,7 +75,7 @@ class CarryOver:
             for each, count, level in zip(steady, servers, usual, strict=True)
         ]
         for run, opening in self._each(servers, self._planner.rates):
-            for n, outcome in zip(run, opening.solve().outcomes(), strict=True):
+            for n, outcome in zip(run, opening.outcomes(), strict=True):
                 answers[n] = replace(
                     answers[n],
                     **vars(outcome),
@@ -98,14 +102,17 @@ class CarryOver:
         calls = self._hours * np.array(self._demands)[:, 0]
         work = calls * np.maximum(servers, calls)
         # No limit of carry-over may cost the user an answer that does not need it.
-        with contextlib.suppress(ValueError, NotConvergedError):
+        with contextlib.suppress(ValueError):
             runs, periodic = self._runs(servers)
             whole = max(runs, key=lambda run: calls[run].sum(), default=[])
             affordable = np.searchsorted(np.cumsum(work[whole]), PREVIEW_WORK)
             if run := whole[: min(int(affordable), PREVIEW_INTERVALS)]:
+                # One round before it stands in for the periodic solution.
+                before = whole[-len(run) :] if periodic else []
                 pool = self._pool(_simplest(self._planner.rates))
-                opening = self._opening(pool, run, servers, periodic and run == whole)
-                return dict(zip(run, opening.solve().levels, strict=True))
+                opening = self._opening(pool, before + run, servers, False)
+                opening.solve()
+                return dict(zip(run, opening.levels[len(before) :], strict=True))
         return {}
 
     def _meets_goal(self, passage: Passage, level: float) -> bool:

@@ -73,10 +73,12 @@ def read_handle_times(
         f"it gets the mean of the rest, {3600 * mean:.0f} s",
     )
     possible = _is_possible(mean, sheet.units.get(used[0], ""))
+    # A spreadsheet takes a typed 3:20 for hours and minutes, so that no cell has any seconds.
+    typed = sheet.units.get(used[0]) == "h:mm:ss" and not ((3600 * hours).round() % 60).any()
     totals = used == ["aht"] and (
         _are_totals(hours[known], calls[known])
         or names.TOTAL_HANDLE.rank(sheet.sources["aht"]) is not None
-        or (not possible and 1 / 120 < hours.sum() / calls[known].sum() < 1 / 4)
+        or (not (possible or typed) and 1 / 120 < hours.sum() / calls[known].sum() < 1 / 4)
     )
     has_unit = any("[" in columns.get(name, "") for name in used)
     check_handle_time(sheet, used[0], mean, totals, has_unit=has_unit)
@@ -117,7 +119,7 @@ def _doubt(sheet: Sheet, column: str, hours: float, totals: bool) -> str:
     if column == "end":
         advice = 'if the times are not seconds, give each a unit, as in --column "end=NAME [min]"'
     elif totals:
-        advice = f"{total}, or {advice}" if advice else total
+        advice = f"{total}, or {advice}" if advice and "assumed" in sheet.units[column] else total
     seconds = np.format_float_positional(3600 * hours, 4, fractional=False, trim="-")
     advice = advice or f'if the unit is wrong, give it with --column "{column}={header} [UNIT]"'
     return f"{sheet.place}: the handle time is read as {seconds} seconds on average; {advice}"

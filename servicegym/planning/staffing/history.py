@@ -76,7 +76,7 @@ def read_history(
         if (starts % minutes + 60 * table.hours > minutes + 1e-3).any():
             raise ValueError(
                 f"{path}: its intervals of {60 * table.hours:g} minutes, from {table.labels[0]}, "
-                f"do not add up to ones of {minutes} minutes from midnight; choose a longer --interval"
+                f"do not add up to ones of {minutes} from midnight; choose a longer --interval"
             )
     handle_times = [given[1]] * len(calls) if given else handle_times
     if kind != "date":

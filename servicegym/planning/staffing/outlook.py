@@ -22,6 +22,8 @@ HELD_OUT_WEEKS = 4
 ENOUGH_WEEKS = 4
 PRIOR_CALLS = 200
 """An interval's handle time leans on the mean of all as if that were so many more of its calls."""
+STRAY_CALLS, STRAY_SHARE, STRAYS_AN_HOUR = 2.5, 0.03, 0.5
+"""All but silent: the most calls in an interval, as a number and of the peak, and their mean."""
 
 METHODS = "forecast", "last_week"
 
@@ -35,8 +37,8 @@ class Check:
         calls: Those that came.
         foretold: By each of the `METHODS`.
         errors: Of each method, as shares of the calls: the absolute errors summed by `interval`
-            and by `day`, and the root mean square error of the arrival `rate` in usual intervals,
-            which is what is left after chance.
+            and by `day`, and that of the arrival `rate`, which is the error in usual intervals less
+            chance. Independent errors add in their squares.
         chance: The error by interval that a perfect forecast would have.
     """
 
@@ -107,9 +109,10 @@ def look_ahead(history: History, days: int) -> Outlook:
             stacklevel=2,
         )
     left_out = ~profile.usual.any(axis=1)
+    week = _without_strays(profile.calls(len(calls), 7), history.minutes)
     return Outlook(
         history=history,
-        forecast=_as_forecast(history, profile.calls(len(calls), days)),
+        forecast=_as_forecast(history, week[np.arange(days) % 7]),
         weeks=len(calls) / 7,
         unusual_days=[history.date(known - len(left_out) + n) for n in np.flatnonzero(left_out)],
         unusual_intervals=int((~profile.usual[~left_out]).sum()),
@@ -129,19 +132,33 @@ def _check(calls: Floats, usual: Bools, end: datetime.date) -> Check | None:
         "last_week": calls[cuts[0] - 7 : -7],
     }
 
+    def share(misses: Floats, counted: Bools | bool = True) -> float:
+        return float(np.abs(misses * counted).sum() / max((real * counted).sum(), 1))
+
+    # The mean absolute deviation of a Poisson count.
+    rates = foretold["forecast"]
+    chance = np.minimum(np.sqrt(2 * rates / np.pi), 2 * rates)
+
     def errors(guess: Floats) -> dict[str, float]:
-        misses = guess - real
-        beyond_chance = max((misses**2 - real)[usual].sum(), 0.0)
+        beyond_chance = share(guess - real, usual) ** 2 - share(chance, usual) ** 2
         return {
-            "interval": float(np.abs(misses).sum() / real.sum()),
-            "day": float(np.abs(misses.sum(axis=1)).sum() / real.sum()),
-            "rate": float(np.sqrt(beyond_chance / max((real**2 - real)[usual].sum(), 1.0))),
+            "interval": share(guess - real),
+            "day": share((guess - real).sum(axis=1)),
+            "rate": max(beyond_chance, 0.0) ** 0.5,
         }
 
-    rates = foretold["forecast"]
-    chance = np.minimum(np.sqrt(2 * rates / np.pi), 2 * rates).sum() / max(rates.sum(), 1e-9)
     first = end - datetime.timedelta(len(real))
-    return Check(first, real, foretold, {x: errors(foretold[x]) for x in METHODS}, float(chance))
+    return Check(first, real, foretold, {x: errors(foretold[x]) for x in METHODS}, share(chance))
+
+
+def _without_strays(week: Floats, minutes: int) -> Floats:
+    """Without the odd call in long spells that are all but silent, when the centre is closed."""
+    calls = np.roll(week.ravel(), -week.argmax())
+    loud = calls > min(STRAY_CALLS, STRAY_SHARE * calls.max())
+    spell = loud.cumsum() * ~loud
+    hours = np.bincount(spell) * minutes / 60
+    closed = (60 * hours >= SHORTEST_CLOSURE) & (np.bincount(spell, calls) < STRAYS_AN_HOUR * hours)
+    return np.roll(calls * (loud | ~closed[spell]), week.argmax()).reshape(week.shape)
 
 
 def _as_forecast(history: History, calls: Floats) -> Forecast:

@@ -23,7 +23,7 @@ def answer(outlook: Outlook) -> list[str]:
     forecast, check = outlook.forecast, outlook.check
     peak, last = int(np.argmax(forecast.calls)), outlook.history.calls[-7:].sum()
     sentences = [
-        f"Expect about {sum(forecast.calls):,.0f} calls in {days.span(forecast)}.",
+        f"Expect about {sum(forecast.calls):,.0f} calls for {days.span(forecast)}.",
         f"The last seven days had {last:,.0f}.",
         f"The busiest {duration(forecast.hours)} begin at {days.when(forecast, peak)}, with "
         f"{forecast.calls[peak]:,.0f} calls.",
@@ -166,6 +166,7 @@ def outlook_report(
         assumptions=[
             f"Each weekday keeps the pattern that it had in up to {WEEKS} recent weeks.",
             "The number of calls stays at its latest level. No trend or season is carried forward.",
+            "The centre is closed in any four hours or more that have had only stray calls.",
             "The coming days are ordinary ones. Allow for any holiday or campaign yourself.",
             *left_out(outlook),
         ],

@@ -57,7 +57,8 @@ def fit_profile(history: Floats) -> Profile:
 def _usual(calls: Floats, weekdays: Ints) -> Bools:
     """False on a holiday, in an outage, or in a surge."""
     totals = calls.sum(axis=1)
-    volumes = _by_weekday(totals, weekdays, np.median(totals[totals > 0]))
+    middle = np.median(totals[totals > 0])
+    volumes = np.array([_median(totals[weekdays == n], middle) for n in range(7)])[weekdays]
     days = np.flatnonzero(volumes)
     ratios = totals[days] / volumes[days]
     # A day is usual if it is like the week before it or the week after, so a lasting change is.
@@ -70,29 +71,35 @@ def _usual(calls: Floats, weekdays: Ints) -> Bools:
         unusual[days] &= _is_far(totals[days], levels * volumes[days])
     unusual[volumes == 0] = totals[volumes == 0] > 0
     unusual &= np.bincount(weekdays, ~unusual)[weekdays] > 0
+    if not totals[~unusual].any():
+        return np.ones(calls.shape, bool)
     usual = np.repeat(~unusual[:, None], calls.shape[1], axis=1)
+    typical = np.median(calls[~unusual & (totals > 0)], axis=0)
     for weekday in range(7):
         own = np.flatnonzero((weekdays == weekday) & ~unusual & (totals > 0))
         if len(own) > 1:
-            usual[own] = ~_odd_intervals(calls[own])
+            usual[own] = ~_odd_intervals(calls[own], typical)
     return usual
 
 
-def _odd_intervals(calls: Floats) -> Bools:
-    """Among days of one weekday. Two cannot outvote each other, so only an outage is odd there."""
+def _odd_intervals(calls: Floats, typical: Floats) -> Bools:
+    """Among days of one weekday. Between two that differ threefold, a `typical` day decides."""
     if len(calls) == 2:
-        return _is_far(calls, calls[::-1]) & (calls < calls[::-1] / 5)
+        distances = np.abs(np.log1p(calls) - np.log1p(np.where(typical, typical, calls.max())))
+        apart = _is_far(*calls) & (calls.max(axis=0) > 3 * calls.min(axis=0))
+        return np.asarray(apart & (distances > distances[::-1]))
     shape = np.median(calls / calls.sum(axis=1, keepdims=True), axis=0)
     busy = shape >= shape.max() / 4
     scales = np.median(calls[:, busy] / np.maximum(shape[busy], 1e-9), axis=1)
     return _is_far(calls, scales[:, None] * shape)
 
 
-def _by_weekday(totals: Floats, weekdays: Ints, typical: float) -> Floats:
-    """The median of each day's weekday. Of two in the middle, it is the one nearer the `typical`."""
-    own = [totals[weekdays == weekday] for weekday in range(7)]
-    medians = [np.median(each if len(each) % 2 else np.append(each, typical)) for each in own]
-    return np.array(medians)[weekdays]
+def _median(totals: Floats, typical: float) -> float:
+    """Of two in the middle that lie far apart, it is the one nearer the `typical`."""
+    low, high = np.sort(totals)[[(len(totals) - 1) // 2, len(totals) // 2]]
+    if high <= (1 + 2 * UNUSUAL_CHANGE) * low:
+        return float(low + high) / 2
+    return float(low if low * high > typical**2 else high)
 
 
 def _is_far(found: Floats, expected: Floats) -> Bools:

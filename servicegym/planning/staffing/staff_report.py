@@ -205,5 +205,5 @@ def _trust(plan: Plan, verdict: Verdict | None) -> list[str]:
         verdict.trust if verdict else "The model was not checked against this centre's records.",
         "The figures are exact for these assumptions, as averages over many such days. They take "
         "the forecast for right: a few percent more calls can cost many points of service.",
-        *findings.carry_over(plan),
+        *([] if plan.carry_over else findings.carry_over(plan)),
     ]
