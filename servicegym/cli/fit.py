@@ -111,8 +111,13 @@ def _print_next(fit: "CallFit", forecast: str, config: str) -> None:
     aht = "" if fit.aht else " --aht TIME"
     staff = f"servicegym staff {forecast} --config {config}{aht} --target 80% --within 20s"
     opening = "For a rough guide all the same" if fit.trusted is False else "Next"
-    say(f"{opening}: {staff}")
-    say(f"That staffs the days of the log. For the coming ones: servicegym forecast {forecast}")
+    dates = {row["start"][:10] for row in fit.forecast if row["start"][4:5] == "-"}
+    if len(dates) < 5:
+        say(f"{opening}: {staff}")
+        say("That staffs the days of the log. From a week or more, `forecast` gives those to come.")
+        return
+    say(f"{opening}: servicegym forecast {forecast} --config {config}{aht}")
+    say(f"That gives the coming days. To staff those of the log: {staff}")
 
 
 def _head_count(text: str | None) -> Any:
