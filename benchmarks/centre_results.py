@@ -24,7 +24,7 @@ from servicegym.systems.centre.description import load_centre
 from servicegym.systems.centre.layout import layout_of
 from servicegym.systems.centre.simulation import EpisodeTotals, stream_of
 
-EPISODES = {"small": 20_000, "default": 1_000, "wards": 2_000}
+EPISODES = {"small": 20_000, "default": 1_000, "wards": 1_000}
 PPO_STEPS, PPO_EPISODES = 1_000_000, {"small": 1_000, "default": 64, "wards": 64}
 
 _WARD = {"arrival_rate": [0.11, 0.07], "waiting_cost": 2, "cap": 6}

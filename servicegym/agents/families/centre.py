@@ -15,6 +15,8 @@ from servicegym.envs.centre import ContactCentreEnv
 from servicegym.systems.centre.rules import FEATURES, score_rule
 from servicegym.systems.centre.simulation import Player
 
+_EPISODES = 2.5  # for each candidate in a round, if the steps allow
+
 
 class ScoreSpace(PolicySpace):
     """It starts near `c_mu`. Each pair of candidates plays fresh episodes of its own."""
@@ -57,10 +59,13 @@ class CentreSimulator(Simulator):
     def settings(self, algo: str) -> dict[str, Any]:
         if algo != "policy_search":
             return super().settings(algo)
+        env: Any = self.task.env
+        rounds, pairs = 300, 12
+        steps = rounds * 2 * pairs * _EPISODES * env.system.arrivals.sum()
         return {
-            "steps": 250_000_000,
-            "rounds": 400,
-            "pairs": 12,
+            "steps": int(np.clip(steps, 80_000_000, 600_000_000)),
+            "rounds": rounds,
+            "pairs": pairs,
             "sigma": (0.4, 0.15),
             "learning_rate": (0.08, 0.0),
         }

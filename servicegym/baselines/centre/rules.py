@@ -54,17 +54,10 @@ def reserve(env: ContactCentreEnv, free: Any = None, waiting: Any = None) -> Rou
         given = (_by_pair(env, names, *each) for each in (("free", free), ("waiting", waiting)))
         thresholds = np.array(list(given))
         thresholds[:, (thresholds == NEVER).all(axis=0)] = 1
-    holds = (thresholds > 1).all(axis=0)
-    shown = (
-        {
-            name: int(n)
-            for name, n, held in zip(names, row, holds, strict=True)
-            if held and n < NEVER
-        }
-        for row in thresholds
-    )
+    held = np.flatnonzero((thresholds > 1).all(axis=0))
+    free, waiting = ({names[p]: int(row[p]) for p in held if row[p] < NEVER} for row in thresholds)
     rule = c_mu_rule(env.layout)._replace(least_free=thresholds[0], least_waiting=thresholds[1])
-    return RoutingPolicy(env, rule, **dict(zip(("free", "waiting"), shown, strict=True)))
+    return RoutingPolicy(env, rule, free=free, waiting=waiting)
 
 
 def _by_pair(env: ContactCentreEnv, names: list[str], what: str, given: Any) -> Ints:

@@ -33,6 +33,10 @@ def draw_centre(centre: Centre, layout: CentreLayout, state: CentreState) -> Fig
     axes["d"].set_title(f"Hour {now['time']:,.2f}: {totals}", size=11)
 
     axes["q"].barh(range(len(waiting)), waiting, color=colours)
+    on_the_axis = axes["q"].get_yaxis_transform()
+    swatches = np.zeros(len(waiting)), range(len(waiting))
+    axes["q"].scatter(*swatches, c=colours, marker="s", transform=on_the_axis, clip_on=False)
+    axes["q"].tick_params(axis="y", length=0, pad=7)
     full = 10 * 2 ** np.ceil(np.log2(max(waiting.max() / 10, 1)))
     _finish(axes["q"], list(centre.classes), full, "waiting")
 

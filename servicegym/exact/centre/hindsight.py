@@ -88,7 +88,7 @@ def _ascend(
         value = _backwards(layout, cells, prices, arrivals, rents, choices)
         _forwards(layout, cells, arrivals, choices, used)
         for t in range(len(prices)):
-            for j in range(prices.shape[1]):
+            for j in range(supply.shape[1]):
                 value -= prices[t, j] * supply[t, j] * cells.hours
                 excess = (used[t, j] / cells.hours - supply[t, j]) / (supply[t, j] + 1)
                 momentum[t, j] += 0.3 * (excess - momentum[t, j])

@@ -41,6 +41,8 @@ def _optimum_of(described: str) -> CentreOptimum | None:
     caps, ticks = layout.classes["cap"][0], _TICKS_IN_SLICE
     if count_states(layout, caps) > MAX_STATES or count_work(layout, caps, ticks, _TAIL) > MAX_WORK:
         return None
+    if layout.pairs.shape[1] > 255:  # an action is one byte
+        return None
     chain = CentreChain(layout, caps)
     for _ in range(_MOST_HALVINGS + 1):
         floor, actions = chain.least_cost(ticks, _TAIL)

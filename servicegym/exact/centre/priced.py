@@ -110,10 +110,10 @@ def _class_alone(
     for row, rate in zip(chances, tick_rates, strict=True):
         row[: len(listed[rate])] = listed[rate]
     return ClassAlone(
-        *(top, int(own["cap"][0]), own["waiting_cost"][0], own["abandonment_cost"][0]),
-        *(arrival_rates, hang_up_rates, tick_rates, markets, limits, rates),
-        *(pairs["cost"][0].copy(), chances, exits),
-    )
+        top, int(own["cap"][0]), own["waiting_cost"][0], own["abandonment_cost"][0],
+        arrival_rates, hang_up_rates, tick_rates, markets, limits, rates, pairs["cost"][0].copy(),
+        chances, exits,
+    )  # fmt: skip
 
 
 @jit(nogil=True)

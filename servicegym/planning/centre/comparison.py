@@ -148,7 +148,8 @@ def _play(system: Centre, rule: str, seeds: Any) -> tuple[Floats, dict[str, Any]
 def _row(costs: Floats, figures: dict[str, Any], before: Floats) -> dict[str, Any]:
     from scipy.special import stdtrit
 
-    row, width = {}, float(stdtrit(len(costs) - 1, 0.975))
+    row: dict[str, Any] = {}
+    width = float(stdtrit(len(costs) - 1, 0.975))
     for name, values in ("cost", costs), ("cost_change", costs - before):
         row |= {name: float(values.mean()), f"{name}_ci": width * standard_error(values)}
     return row | figures

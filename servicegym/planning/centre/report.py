@@ -20,7 +20,7 @@ def _answer(found: CentreComparison) -> list[str]:
     lines = ["No rule clearly costs less than fifo, which takes whoever has waited longest."]
     if _saves(best):
         share = percent(1 - best["cost"] / fifo["cost"], 0)
-        lines = [f"{best['rule']} costs least: {share} less than taking the longest wait first."]
+        lines = [f"The rule {best['rule']} costs {share} less than taking the longest wait first."]
     for row in filter(_saves, found.what_if[:1]):
         lines.append(
             f"Of the changes tried, the best is in {row['pool']} ({row['change']}), which saves "
@@ -48,6 +48,15 @@ def _tables(found: CentreComparison) -> list[Table]:
         Table(f"Each class: answered within {within} / hung up", classes),
         Table("Each pool: the share of its time that it is busy", pools),
     ]
+    thresholds = found.rules[-1]["parameters"]
+    if pairs := dict.fromkeys([*thresholds["free"], *thresholds["waiting"]]):
+        rows = [
+            {"pool.class": pair}
+            | {"free in the pool": thresholds["free"].get(pair)}
+            | {"or waiting in the class": thresholds["waiting"].get(pair)}
+            for pair in pairs
+        ]
+        made.append(Table("Under reserve, these take a call only with at least so many", rows))
     if found.what_if:
         rows = [
             {"pool": row["pool"], "what if": row["change"], "hours added": row["server_hours"]}
@@ -104,7 +113,7 @@ def _figures(row: Mapping[str, Any]) -> dict[str, str]:
         "change": _amount(row["cost_change"], row["cost_change_ci"]) if row["cost_change"] else "",
         "service level": percent(row["service_level"], 1),
         "hung up": percent(row["abandonment"], 1),
-        "mean wait": duration(float(f"{row['mean_wait']:.2g}")),
+        "mean wait": duration(round(3600 * row["mean_wait"]) / 3600),
     }
 
 

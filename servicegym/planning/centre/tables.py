@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from servicegym.common.arrays import Floats, Ints
+from servicegym.common.arrays import Array, Ints
 from servicegym.common.errors import TooLargeError
 from servicegym.common.parameters import plain
 from servicegym.common.sheets import Column, TablePath, find_header
@@ -41,7 +41,7 @@ def with_tables(
             "choose a part with --from and --to"
         )
 
-    def spread(figures: Any, at: Ints = places) -> Floats:
+    def spread(figures: Any, at: Ints = places) -> Array:
         return np.bincount(at, np.broadcast_to(figures, at.shape), places[-1] + 1)
 
     classes, missed = _entries(values, "classes"), sum(whole.calls)
@@ -69,7 +69,7 @@ def with_tables(
             entry["servers"] = spread(counts).astype(int).tolist()
         elif type(entry["servers"]) is int:
             entry["servers"] = [entry["servers"] if on else 0 for on in spread(1)]
-    notes.append(f"Hour 0 is {whole.labels[0]}.")
+    notes.append(f"The intervals start from {whole.labels[0]} to {whole.labels[-1]}.")
     return values | {"interval": whole.hours}, notes
 
 

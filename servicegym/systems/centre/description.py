@@ -33,7 +33,7 @@ MAX_SERVERS = 100_000
 MAX_INTERVALS = 100_000
 """In an episode, with its repeats. A float32 clock still tells them apart."""
 MAX_FIGURES = 2_000_000
-"""The intervals that are listed, times the classes, pools and pairs."""
+"""Those intervals, times the classes, pools and pairs."""
 MAX_ARRIVALS = 10_000_000
 """On average, in an episode."""
 MAX_WAITING = 2**24
@@ -164,9 +164,9 @@ class Centre(Parameters):
         _at_most("pools", pairs, MAX_PAIRS, "pairs of a pool and a class", "merge some")
         key = "repeat" if self.repeat > 1 else first_list
         _at_most(key, self.periods, MAX_INTERVALS, "intervals", "shorten the episode")
-        figures = self.rows * (len(self.classes) + len(self.pools) + pairs)
+        figures = self.periods * (len(self.classes) + len(self.pools) + pairs)
         what = "intervals × (classes + pools + pairs)"
-        _at_most(first_list, figures, MAX_FIGURES, what, "use longer intervals")
+        _at_most(key, figures, MAX_FIGURES, what, "use longer intervals")
         names, arrivals = list(self.classes), self.arrivals
         key = f"classes.{names[arrivals.argmax()]}.arrival_rate"
         _at_most(key, arrivals.sum(), MAX_ARRIVALS, "arrivals an episode", "shorten the episode")

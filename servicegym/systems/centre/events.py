@@ -349,7 +349,7 @@ def _pool_rate(layout: CentreLayout, state: CentreState, j: Index) -> float:
 
 @jit(refcount=False)
 def _set_rate(layout: CentreLayout, state: CentreState, source: Index, rate: float) -> None:
-    before = state.rates[source]
+    before = float(state.rates[source])
     state.rates[source] = rate
     if max(before, rate) > _ceiling(layout, state, source):
         _set_extra_clock(layout, state)

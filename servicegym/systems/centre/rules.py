@@ -22,6 +22,7 @@ FEATURES = (
     "nearness of the episode's end",
     "log of the pool's other load, less its mean",
 )
+"""Saved agents hold a weight for each. The last is known by interval, so it goes into `base`."""
 
 _LOGS = np.log(np.maximum(np.arange(256), 1))
 _NO_FLOATS, _NO_INTS = np.zeros((0, 0)), np.zeros(0, np.int64)
