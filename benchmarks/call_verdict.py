@@ -10,7 +10,7 @@ from typing import Any
 import servicegym as sg
 from tests.planning.call_logs import simulate, two_teams, write_log
 
-SEEDS = range(400, 420, 2)
+SEEDS = range(500, 520, 2)
 SIZES = 600, 3000, 10_000
 SHIFTS = [4] * 6 + [6] * 3 + [9] * 6 + [7] * 4 + [5] * 5
 CENTRES: dict[str, Any] = {

@@ -125,6 +125,12 @@ def queue_entries():
             yield f"{stamp(a)},,,{stamp(a + 9)}"
 
 
+def ringing():
+    """Most who hung up never rang a phone, but they did queue."""
+    yield f"{PLAIN},Ring Time"
+    yield from (f"{line},{5 * (n % 4 == 0)}" for n, line in enumerate(plain()))
+
+
 def other_kinds():
     yield f"{PLAIN},Result,Media Type"
     yield from (f"{line},,voice" for line in plain())
@@ -133,7 +139,17 @@ def other_kinds():
 
 @pytest.mark.parametrize(
     "log",
-    [asterisk_cdr, resaved_cdr, queue_log, events, transfers, bank, queue_entries, other_kinds],
+    [
+        asterisk_cdr,
+        resaved_cdr,
+        queue_log,
+        events,
+        transfers,
+        bank,
+        queue_entries,
+        ringing,
+        other_kinds,
+    ],
 )
 def test_a_call_is_not_a_row(fit, log):
     fitted = fit(log(), strict=True)

@@ -60,15 +60,15 @@ _ZONE = re.compile(
     r"(.*\d:\d\d.*?)[ (\[]+([A-Z]{1,4}T|UTC|ME?S[KZ]|MEZ|[A-Z][a-z]*/[A-Z][\w/-]+|US/\w+"
     r"|[A-Z][A-Za-z. ]+ Time)[)\]]?( \d{4})?"
 )
+_ZONES_BY_HOURS = (
+    "-10 HST; -9 AKST HDT; -8 PST AKDT; -7 MST PDT; -6 CST MDT; -5 EST CDT; -4 AST EDT; -3.5 NST; "
+    "-3 ADT; -2.5 NDT; 0 UTC GMT WET; 1 CET MET MEZ BST WEST; 2 CEST MEST MESZ EET; 3 EEST; "
+    "8 AWST; 9.5 ACST; 10 AEST; 10.5 ACDT; 11 AEDT; 12 NZST; 13 NZDT"
+)
 _HOURS_FROM_UTC = {
-    name: hours
-    for hours, names in {
-        **{-10: "HST", -9: "AKST HDT", -8: "PST AKDT", -7: "MST PDT", -6: "CST MDT"},
-        **{-5: "EST CDT", -4: "AST EDT", -3.5: "NST", -3: "ADT", -2.5: "NDT", 0: "UTC GMT WET"},
-        **{1: "CET MET MEZ BST WEST", 2: "CEST MEST MESZ EET", 3: "EEST", 8: "AWST", 9.5: "ACST"},
-        **{10: "AEST", 10.5: "ACDT", 11: "AEDT", 12: "NZST", 13: "NZDT"},
-    }.items()
-    for name in names.split()
+    name: float(hours)
+    for hours, *names in map(str.split, _ZONES_BY_HOURS.split(";"))
+    for name in names
 }
 """Only differences count, so it does no harm that CST is also China's time."""
 
@@ -193,7 +193,9 @@ def _in_zone(time: Spelling, name: str) -> Spelling:
         return replace(time, utc_offset=int(60 * _HOURS_FROM_UTC[initials]))
     if "/" in name and len(days := set(time.dates.values())) == 1:
         with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-            midnight = datetime.datetime.combine(*days, datetime.time(), zoneinfo.ZoneInfo(name))
+            midnight = datetime.datetime.combine(
+                min(days), datetime.time(), zoneinfo.ZoneInfo(name)
+            )
             offset = (midnight + datetime.timedelta(minutes=time.clock)).utcoffset()
             return replace(time, utc_offset=int(offset.total_seconds() // 60) if offset else 0)
     return replace(time, unknown_zone=name)

@@ -196,9 +196,9 @@ class Sheet:
 
         `explain` words the fault of the first, from its index and reason.
         """
-        found = {i: why for why in reversed(list(faults)) for i in np.flatnonzero(faults[why])}
+        found = {int(i): why for why in reversed(list(faults)) for i in np.flatnonzero(faults[why])}
         if found:
-            first = int(min(found))
+            first = min(found)
             words = explain(first, found[first]) if explain else found[first]
             reasons = {int(self.ids[index]): why for index, why in found.items()}
             raise BadRows(str(self.error(first, words)), reasons, self.scope)

@@ -215,8 +215,9 @@ def _hang_ups(
         wait = _length(sheet, "wait")
     unqueued = lost & sheet.matching("outcome", names.cells("menu"))
     after_menu = names.MENU_EXIT.rank(sheet.sources.get("arrival", "")) is not None
-    queued = end - clock.arrival if wait is None and after_menu else wait
-    # Some logs have a wait of 0 for every hang-up, since it is the wait for an answer.
+    # A time of ringing, or until an answer, is 0 also for those who hung up in the queue.
+    in_queue = {"q", "queue", "wait", "waiting"} & {*words(sheet.sources.get("wait", ""))}
+    queued = wait if in_queue else end - clock.arrival if after_menu else None
     if queued is not None and (queued[lost] > 0).any():
         none = lost & ~(queued > 0) & ~(("hung_up" in sheet.sources) & (end > clock.arrival))
         # A few hang up within a second, but no more than in the next ones.

@@ -18,6 +18,8 @@ POINTS = f"{100 * LEVEL:g} points"
 WAIT, LEAST_WAIT = 1 / 3, 10 / 3600
 """And the mean wait: by this share of it, or these hours."""
 FEWEST_WAITS = 30
+FEWEST_LEFT_OUT = 1000
+"""Fewer calls than this cannot refute a model, since one bad hour may be all that they show."""
 INTERVAL = 1800
 
 
@@ -90,7 +92,14 @@ def check(
     on_last = [*_misses("On the days left out", last.recorded, predicted, within, widening)]
     on_all = [*_misses("Over all days", whole.recorded, overall, within, spread)]
     on_all.append(_by_hour(whole.recorded.in_time[0], overall.in_time, spread))
-    return validation, _verdict(on_last, on_all, int((log.waits > ring_time(log)).sum()))
+    tests = [*on_last, *on_all] if len(log) - first >= FEWEST_LEFT_OUT else on_all
+    if refuting := [miss.words for miss in tests if miss.refutes]:
+        return validation, _refuted(refuting, on_last[0])
+    if (log.waits > ring_time(log)).sum() < FEWEST_WAITS:
+        return validation, Verdict.because(
+            None, "Hardly anybody waited, so it is not put to a test."
+        )
+    return validation, _unrefuted(on_last, on_all)
 
 
 def _misses(
@@ -126,24 +135,30 @@ def _by_hour(recorded: Floats, runs: Floats, widening: float) -> _Miss:
     return _Miss(miss - by_chance.mean(), LEVEL, by_chance - by_chance.mean(), words)
 
 
-def _verdict(on_last: list[_Miss], on_all: list[_Miss], waited: int) -> Verdict:
+def _refuted(misses: list[str], last: _Miss) -> Verdict:
+    grounds = [*misses[:3], "That is too far off to plan on, and more than chance."]
+    if last.words not in grounds:
+        near = "is within" if last.gap <= LEVEL else "misses by over"
+        grounds.append(f"{last.words.removesuffix('.')}, which {near} {POINTS}.")
+    return Verdict.because(False, " ".join(grounds))
+
+
+def _unrefuted(on_last: list[_Miss], on_all: list[_Miss]) -> Verdict:
+    """True only if the log would have shown a miss."""
     last, overall = on_last[0], on_all[0]
-    levels = f"{last.words} {overall.words}"
-    if refuting := [miss.words for miss in (*on_last, *on_all) if miss.refutes]:
-        refuting = [*refuting[:3], "That is too far off to plan on, and more than chance."]
-        if not last.refutes:
-            near = "is within" if last.gap <= LEVEL else "misses by over"
-            refuting.append(f"{last.words.removesuffix('.')}, which {near} {POINTS}.")
-        return Verdict.because(False, " ".join(refuting))
-    if waited < FEWEST_WAITS:
-        return Verdict.because(None, "Hardly anybody waited, so the log does not put it to a test.")
     if last.gap > max(LEVEL, 2 * last.noise):
-        doubt = f"The first is a miss of over {POINTS}, but may be chance"
+        trusted, grounds = None, f"The first misses by over {POINTS}, but that may be chance."
     elif overall.noise > 2 / 3 * LEVEL or overall.gap + overall.noise > LEVEL:
-        doubt = f"Chance moves the second by {100 * overall.noise:.1f} points or so"
+        trusted, grounds = None, f"Chance moves the second by {100 * overall.noise:.1f} points."
     elif last.gap > LEVEL:
-        chance = f"The first misses by over {POINTS}, as so few calls may by chance"
-        return Verdict.because(True, f"{levels} {chance}; the second is within them.")
+        trusted, grounds = (
+            True,
+            f"The first misses by over {POINTS}, as so few calls may by chance.",
+        )
     else:
-        return Verdict.because(True, f"{levels} Both are within {POINTS}.")
-    return Verdict.because(None, f"{levels} {doubt}; a longer log would tell.")
+        trusted, grounds = True, f"Both are within {POINTS}."
+    if not trusted:
+        grounds += " A longer log would tell."
+    elif wide := [miss.words for miss in (*on_last[1:], *on_all[1:]) if miss.gap > miss.allowed]:
+        grounds += f" {wide[0]} That is wide, but may be chance."
+    return Verdict.because(trusted, f"{last.words} {overall.words} {grounds}")
