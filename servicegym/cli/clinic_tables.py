@@ -100,7 +100,7 @@ def print_comparison(found: ClinicComparison) -> None:
     if found.trust:
         say(f"\n{found.trust}")
     if found.trusted is False:
-        say("So no minutes saved are shown, and nothing is said of idling.")
+        say("So no savings are shown, and nothing is said of idling.")
 
 
 def _savings(estimates: dict[str, Estimate]) -> dict[str, str]:

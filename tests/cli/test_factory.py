@@ -56,7 +56,7 @@ def test_names_stay_text(cli):
     Path("my.toml").write_text(text)
     run = cli("schedule", "my.toml")
     assert r"=$x^$[b]\x1b" in run.out and "\x1b" not in run.out
-    assert "'=$x^$[b]\x1b" in {row["worker"] for row in rows("results/schedule/roster.csv")}
+    assert r"'=$x^$[b]\x1b" in {row["worker"] for row in rows("results/schedule/roster.csv")}
 
 
 @pytest.mark.parametrize(
@@ -102,3 +102,13 @@ def test_a_sheet_and_dates_choose_the_demand(cli, header):
     day = "--from", "2026-04-07", "--to", "2026-04-07"
     assert cli(*arguments, *day, "--json").json["daily_work"] == 140
     assert "give --demand" in cli("schedule", *day).err
+
+
+def test_the_report_of_a_week_names_its_days(cli):
+    Path("week.toml").write_text(
+        "periods = 21\nperiod_hours = 8\nstations.desk = {}\nshifts.day.halves = [1, 0]\n"
+        'workers.clerk = { wage = 20, rate.desk = 1 }\nstarts.all = ["08:00"]\n'
+        'profiles.usual.desk = { "Wed 08:00" = 8 }'
+    )
+    assert cli("schedule", "week.toml", "--policy", "r0", "--out", "here").status == 0
+    assert "<td>Wed 16:00</td>" in Path("here/report.html").read_text()

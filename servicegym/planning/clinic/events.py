@@ -33,6 +33,12 @@ def from_events(sheet: Sheet) -> Rows:
     starts, ends, arrives = (
         np.array([role == each for role in roles]) for each in ("start", "end", "arrival")
     )
+    if source == "station" and not (starts.any() or ends.any()):
+        raise ValueError(
+            f"{sheet.place}: with one time in each row this is a log of events, but no column says "
+            "'start' and 'complete'. If one does so in other words, change those; and if there is "
+            "a second time, name it with --column end=NAME"
+        )
     if not (starts.any() and ends.any()):
         raise ValueError(
             f"{sheet.place}: a log of events needs a 'start' row and a 'complete' row for each "

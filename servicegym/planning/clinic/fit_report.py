@@ -7,7 +7,7 @@ from servicegym.planning.report import Picture, Report, Table
 
 _SIDES = ("As recorded", "The model, on the same days", "The model, on days of its own")
 _VERDICTS = {
-    True: "The model fitted to these visits reproduces their mean wait, so try changes on it.",
+    True: "The model fitted to these visits reproduces their mean wait, so changes can be tried.",
     False: "The model fitted to these visits cannot stand for them, so try no changes on it.",
     None: "This log cannot show whether the model fitted to it reproduces the waits.",
 }

@@ -83,6 +83,8 @@ def _answer(found: ClinicComparison) -> list[str]:
     )
     if found.trusted is False:
         return ["No change can be recommended, because the model cannot be trusted.", now]
+    if found.what_if and usual != found.what_if_policy:
+        now += f" The changes above are all under “{policy_in_words(found.what_if_policy)}”."
     answer = [*advice(found.what_if), now] if found.what_if else [now]
     name = f"“{policy_in_words(found.best)}”"
     if usual != found.best:
@@ -109,7 +111,7 @@ def _what_if_picture(found: ClinicComparison) -> Picture:
     ends = {each.change: each.day_ends_at for each in found.what_if}
     panels = {"system_time": _STAY, "day_end": "When the day ends"}
     chart = draw_bars("What each change gives", rows, panels, "No change", {"day_end": ends})
-    return Picture(chart, "Shorter bars are better. The dark ones are the clinic as it is.")
+    return Picture(chart, "Shorter bars are better. The dark ones are with no change.")
 
 
 def _what_if_table(found: ClinicComparison) -> Table:

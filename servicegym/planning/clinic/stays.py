@@ -46,19 +46,18 @@ def _joined_across_days(
     ended = np.roll(np.maximum.reduceat(start + rows.minutes, firsts)[order], 1)
     arrives = ~np.isnan(np.fmin.reduceat(rows.arrival, firsts)[order])
     doubtful = later & ~arrives & (start[firsts][order] - ended < _LONGEST_GAP)
-    if not doubtful.any():
-        return rows, part
-    goes_on = _go_on(station[firsts][order], later, doubtful)
-    if again := np.count_nonzero(doubtful & ~goes_on):
+    goes_on = _go_on(station[firsts][order], later, doubtful) if doubtful.any() else doubtful
+    if again := np.count_nonzero(later & ~arrives & ~goes_on):
         notes.append(
-            f"Customers who come again after hours or days, and start afresh, are counted again "
+            "Customers who come again and start afresh, or come after a month, are counted again "
             f"({again:,} in all). If such visits are one stay, give them one arrival."
         )
-    if goes_on.any():
-        notes.append(
-            "Customers who go on to other stations after hours or days are counted once, with all "
-            "that time in their stay. If such visits are separate stays, give each its arrival."
-        )
+    if not goes_on.any():
+        return rows, part
+    notes.append(
+        "Customers who go on to other stations after hours or days are counted once, with all "
+        "that time in their stay. If such visits are separate stays, give each its arrival."
+    )
     stay = (np.cumsum(~goes_on) - 1)[order.argsort()][part]
     midnight = rows.midnight[firsts[order[~goes_on]]][stay]
     visits = np.lexsort((start, stay))

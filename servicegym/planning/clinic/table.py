@@ -51,7 +51,7 @@ def open_visits(path: TablePath, columns: Mapping[str, str], notes: list[str]) -
                 "station": min(events, key=lambda cell: EVENT.rank(cell) or 0),
                 "lifecycle": "none",
             }
-        elif has & {"end", "minutes"}:
+        elif has & {"start", "end", "minutes"}:
             unneeded.add("station")
         if stack or "station" in unneeded:
             unneeded.add("customer")

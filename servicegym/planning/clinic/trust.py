@@ -18,7 +18,7 @@ from servicegym.planning.clinic.recorded import spare_at_starts, without_idling
 from servicegym.scoring.families.clinic.metrics import Figures
 from servicegym.systems.clinic.description import Site
 
-TOLERANCE, LEAST_MISS = 0.15, 1.0
+TOLERANCE, LEAST_MISS = 0.2, 1.0
 """The mean wait is reproduced if it is within this share of the record, or so many minutes."""
 
 MOST_NOISE = 0.4

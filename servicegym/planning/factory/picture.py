@@ -43,12 +43,18 @@ def hours(plant: Plant) -> Floats:
     return np.arange(plant.periods + 1) * plant.factory.period_hours
 
 
+def day_name(plant: Plant, day: int) -> str:
+    """A day of the cycle, from 0. Only whole weeks have weekdays."""
+    days = plant.factory.clock.days
+    return f"day {day % days + 1}" if days % 7 else WEEKDAYS[day % 7][:3].title()
+
+
 def label_hours(axes: Any, plant: Plant) -> None:
     end = hours(plant)[-1]
     if step := next((step for step in (1, 4, 12, 24) if 2 <= end / step <= 14), None):
         ticks = np.arange(0, end + 1e-9, step)
         clock = [f"{hour % 24:02.0f}:00" for hour in ticks]
-        days = [WEEKDAYS[int(hour // 24) % 7][:3].title() for hour in ticks]
+        days = [day_name(plant, int(hour // 24)) for hour in ticks]
         both = [f"{time}\n{day}" for time, day in zip(clock, days, strict=True)]
         axes.set_xticks(ticks, both if end > 24.01 else clock)
     else:

@@ -5,8 +5,10 @@ from pathlib import Path
 
 from servicegym.common.text import percent
 from servicegym.planning.factory.gaps import describe_gaps
+from servicegym.planning.factory.picture import day_name
 from servicegym.planning.factory.schedule import Schedule
 from servicegym.planning.report import Picture, Report, Table
+from servicegym.systems.factory.plant import Plant
 from servicegym.systems.factory.tours import POLICIES
 
 
@@ -24,11 +26,11 @@ def schedule_report(found: Schedule, chart: bytes, integer: bool, files: list[Pa
     if not integer:
         answer.append("It counts fractions of people, so a roster of whole people may cost more.")
     if gaps := describe_gaps(plant):
-        answer.append(f"{gaps.partition('. They wait')[0]}.")
+        answer.append(_for_a_reader(plant, gaps.partition(". They wait")[0]) + ".")
     rows = [
         {
-            "From": row["start"],
-            "To": row["end"],
+            "From": _for_a_reader(plant, row["start"]),
+            "To": _for_a_reader(plant, row["end"]),
             "Who": row["worker"],
             "Shift": row["shift"],
             "Where": " then ".join(dict.fromkeys([row["first_station"], row["second_station"]])),
@@ -38,7 +40,11 @@ def schedule_report(found: Schedule, chart: bytes, integer: bool, files: list[Pa
         for row in found.roster()
     ]
     prices = [
-        {"Limit": _by_the_clock(x.description), "Easing it by": x.per, "Saves": f"${x.saving:,.2f}"}
+        {
+            "Limit": _for_a_reader(plant, x.description),
+            "Easing it by": x.per,
+            "Saves": f"${x.saving:,.2f}",
+        }
         for x in found.prices
         if x.saving >= 0.005
     ]
@@ -68,16 +74,19 @@ def schedule_report(found: Schedule, chart: bytes, integer: bool, files: list[Pa
     )
 
 
-def _by_the_clock(limit: str) -> str:
-    """A limit's description, without the numbers of periods and the code of the policy."""
-    limit = re.sub(r" \((?:policy r\db?|period \d+)\)", "", limit)
-    return re.sub(r" in periods? [-\d, andmore]+ \(([^()]+)\)$", r", \1", limit)
+def _for_a_reader(plant: Plant, text: str) -> str:
+    """Without the numbers of periods and the code of the policy, and with a week's weekdays."""
+    text = re.sub(r" \((?:policy r\db?|period \d+)\)", "", text)
+    text = re.sub(r" in periods? [-\d, andmore]+ \(([^()]+)\)$", r", \1", text)
+    if plant.factory.clock.days != 7:
+        return text
+    return re.sub(r"day (\d)(?= \d\d:)", lambda day: day_name(plant, int(day[1]) - 1), text)
 
 
 def _assumptions(found: Schedule, cycle: str) -> list[str]:
     plant, rules = found.plant, found.plant.factory.rules
     allowed = POLICIES[plant.policy]
-    starts = [plant.clock(start) for start in plant.starts.tolist()]
+    starts = [_for_a_reader(plant, plant.clock(start)) for start in plant.starts.tolist()]
     times = ", ".join(starts) if len(starts) <= 24 else f"{len(starts):,} set times"
     assumptions = [
         f"Every {cycle} brings the same work, and people work at a steady rate.",
