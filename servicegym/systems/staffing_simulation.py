@@ -1,10 +1,10 @@
 """The overworked pool of the staffing loop, simulated event by event."""
 
-import math
 
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Ints
+from servicegym.common.draws import exponential
 from servicegym.common.jit import jit
 from servicegym.common.streams import bits, uniform
 from servicegym.systems.staffing import StaffingLoop
@@ -60,11 +60,6 @@ class SimulatedPools:
         )
 
 
-@jit(inline=True)
-def _exponential(streams: Array, i: int) -> float:
-    return -math.log(1 - uniform(streams, i))
-
-
 @jit
 def _seed(
     which: Ints, sources: Array, arrival_rates: Floats, streams: Array, next_arrival: Floats
@@ -72,7 +67,7 @@ def _seed(
     for pool in which:
         streams[pool, ARRIVALS] = bits(sources, pool)
         streams[pool, SERVICE] = bits(sources, pool)
-        next_arrival[pool] = _exponential(streams[pool], ARRIVALS) / arrival_rates[pool]
+        next_arrival[pool] = exponential(streams[pool], ARRIVALS) / arrival_rates[pool]
 
 
 @jit
@@ -101,7 +96,7 @@ def _run(
         arrived = ended = on_time = late = 0
         now = service_time = 0.0
         # The next departure or recovery comes once their total rate has added up to this.
-        hazard = _exponential(streams, SERVICE)
+        hazard = exponential(streams, SERVICE)
         while True:
             # After a cut, those who are busy finish their job, and nobody starts a new one.
             while busy < min(load, servers):
@@ -109,13 +104,13 @@ def _run(
                 late += now - head > within
                 starts[busy] = now
                 busy += 1
-                head += _exponential(streams, REPLAY) * mean_gap
+                head += exponential(streams, REPLAY) * mean_gap
             departures = busy * rates[int(load >= servers), int(overwork > 0)]
             rate = departures + (overwork > 0) * max(servers - load, 0) * recovery_rate
             used = rate * (min(arrival, hours) - now)
             if used > hazard:
                 now += hazard / rate
-                hazard = _exponential(streams, SERVICE)
+                hazard = exponential(streams, SERVICE)
                 pick = uniform(streams, SERVICE) * rate
                 if pick >= departures:
                     overwork -= 1
@@ -138,7 +133,7 @@ def _run(
                     head, streams[REPLAY] = now, streams[ARRIVALS]
                 load += 1
                 arrived += 1
-                arrival += _exponential(streams, ARRIVALS) * mean_gap
+                arrival += exponential(streams, ARRIVALS) * mean_gap
             else:
                 break
         # The clock goes back to 0 for the next period.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats
+from servicegym.common.draws import gamma, normal
 from servicegym.common.jit import jit
 from servicegym.common.streams import new_streams, uniform
 from servicegym.systems.clinic.description import Clinic
@@ -53,7 +54,7 @@ class ClinicDemand(NamedTuple):
 @jit
 def draw(demand: ClinicDemand, streams: Array, stream: int) -> tuple[Floats, Floats]:
     """The arrivals and minutes of a `Day`."""
-    heads = math.floor(demand.mean + demand.sd * _normal(streams, stream) + 0.5)
+    heads = math.floor(demand.mean + demand.sd * normal(streams, stream) + 0.5)
     count = min(max(heads, demand.least), demand.most)
     arrivals = np.empty(count)
     slot = 0
@@ -61,7 +62,7 @@ def draw(demand: ClinicDemand, streams: Array, stream: int) -> tuple[Floats, Flo
         place = (i + 0.5) * demand.places[-1] / count
         while demand.places[slot] <= place:
             slot += 1
-        arrival = abs(slot * demand.slot_minutes + demand.lateness_sd * _normal(streams, stream))
+        arrival = abs(slot * demand.slot_minutes + demand.lateness_sd * normal(streams, stream))
         k = i
         while k > 0 and arrivals[k - 1] > arrival:
             arrivals[k] = arrivals[k - 1]
@@ -85,34 +86,5 @@ def draw(demand: ClinicDemand, streams: Array, stream: int) -> tuple[Floats, Flo
             minutes[i, j] = np.nan
             if stations[j, 2] == 1 or uniform(streams, stream) < share:
                 needs_some = True
-                minutes[i, j] = stations[j, 0] * _gamma(stations[j, 1], streams, stream)
+                minutes[i, j] = stations[j, 0] * gamma(stations[j, 1], streams, stream)
     return arrivals, minutes
-
-
-@jit(refcount=False)
-def _normal(streams: Array, stream: int) -> float:
-    """A standard normal draw, by Leva's ratio of uniforms, which seldom needs a logarithm."""
-    while True:
-        u = 1 - uniform(streams, stream)
-        v = 1.7156 * (uniform(streams, stream) - 0.5)
-        x, y = u - 0.449871, abs(v) + 0.386595
-        q = x * x + y * (0.196 * y - 0.25472 * x)
-        if q < 0.27597 or (q <= 0.27846 and v * v <= -4 * u * u * math.log(u)):
-            return v / u
-
-
-@jit(refcount=False)
-def _gamma(cv: float, streams: Array, stream: int) -> float:
-    """A gamma draw with mean 1, by Marsaglia and Tsang's method."""
-    if cv < 1e-6:
-        return 1.0
-    shape = 1 / (cv * cv)
-    d = shape + (2 / 3 if shape < 1 else -1 / 3)
-    c = 1 / math.sqrt(9 * d)
-    while True:
-        x = _normal(streams, stream)
-        v = (1 + c * x) ** 3
-        u = 1 - uniform(streams, stream)
-        if v > 0 and (u < 1 - 0.0331 * x**4 or math.log(u) < x * x / 2 + d * (1 - v + math.log(v))):
-            boost = uniform(streams, stream) ** (1 / shape) if shape < 1 else 1.0
-            return float(d * v * boost / shape)
