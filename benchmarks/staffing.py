@@ -1,15 +1,17 @@
-"""The pool's steady state beside a sparse solve, and a simulated period beside SimPy."""
+"""The pool's steady state and forward equations beside SciPy, and a period beside SimPy."""
 
 import random
 from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import expm_multiply, spsolve
 
 from benchmarks.harness import Row, Work
 from servicegym.envs.staffing import StaffingLoopEnv
 from servicegym.exact.pool import steady_state
+from servicegym.exact.pool.opening import Opening
+from servicegym.exact.pool.transient import Interval, TransientPool
 from servicegym.systems.pool_rates import PoolRates
 
 SERVERS, MAX_OVERWORK = 35, 10
@@ -66,6 +68,38 @@ def pool_steady_state(family: str, arrival_rate: float) -> tuple[Work, Work]:
     return ours, theirs
 
 
+def carried_over() -> tuple[Work, Work]:
+    """Quarter-hours of 3-minute calls, in minutes. The peer only advances the distribution."""
+    servers, cut, arrival_rates = 100, 400, np.linspace(20, 32, 16)
+    pool = TransientPool(PoolRates(rates=[[1.0]], max_overwork=0), 15, 1 / 3)
+    day = [Interval(rate, 3, servers) for rate in arrival_rates]
+    ends = np.minimum(np.arange(1, cut), servers) / 3
+    moves = [
+        sparse.diags_array([np.full(cut - 1, x), ends], offsets=[-1, 1]) for x in arrival_rates
+    ]
+    flows = [(15 * (each - sparse.diags_array(each.sum(axis=0)))).tocsr() for each in moves]
+    found = {}
+
+    def ours() -> float:
+        for _ in range(5):
+            pool.passage.cache_clear()
+            opening = Opening(pool, day)
+            opening.solve()
+        found["ours"] = opening.passage(-1).end.mass[0, servers:].sum()
+        return 5 * len(day)
+
+    def theirs() -> float:
+        mass = np.eye(1, cut)[0]
+        for each in flows:
+            mass = expm_multiply(each, mass)
+        found["theirs"] = mass[servers:].sum()
+        return len(day)
+
+    ours(), theirs()
+    assert abs(found["ours"] - found["theirs"]) < 1e-8
+    return ours, theirs
+
+
 def simulated_period() -> tuple[Work, Work]:
     """Arrivals and departures a second. Ours are whole steps of the env, with the exact reward."""
     import simpy
@@ -118,5 +152,6 @@ ROWS = [
         20,
         partial(pool_steady_state, "regions", 20),
     ),
+    Row("Carry-over, a quarter-hour of 100 servers", "SciPy's expm_multiply", 5, carried_over),
     Row("A simulated staffing period, one event", "SimPy's M/M/35", 50, simulated_period),
 ]

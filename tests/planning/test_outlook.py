@@ -123,7 +123,7 @@ def test_the_verdict_of_fit_reaches_staff(cli):
 @pytest.mark.parametrize(
     ("days", "arguments", "message"),
     [
-        (5, "", "too short: it has 5 of the 7 days"),
+        (4, "", "too short: it has 4 of the 7 days"),
         (14, "--days 0", "must be from 1 to 92"),
         (14, "--interval 15min", "choose a longer --interval"),
         (14, "--interval 7h", "divide a day evenly"),

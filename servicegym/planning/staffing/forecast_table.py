@@ -62,7 +62,7 @@ def open_forecast(
         )
     if names.FORMAT.name in sheet.columns:
         versions = sheet.numbers(names.FORMAT.name)
-        refuse_newer(path, int(versions.max(initial=0, where=versions > 0)), VERSION)
+        refuse_newer(str(path), int(versions.max(initial=0, where=versions > 0)), VERSION)
     sheet.forget(names.FORMAT.name)
     for setting in ("shrinkage", "patience"):
         if cell := next((x for x in sheet.header if setting in words(x[:200])), None):

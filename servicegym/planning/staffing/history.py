@@ -42,7 +42,7 @@ class History:
         """The length of an interval."""
         return int(DAY // self.calls.shape[1])
 
-    def date(self, day: int) -> datetime.date:
+    def date(self, day: int | np.integer) -> datetime.date:
         return self.first + datetime.timedelta(int(day))
 
 

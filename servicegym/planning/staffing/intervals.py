@@ -51,7 +51,7 @@ class Plan:
 
     def hours(self, key: str) -> Any:
         """The hours of work in a column of head counts, or None if it has a gap."""
-        counts = [row.get(key) for row in self.rows]
+        counts: list[Any] = [row.get(key) for row in self.rows]
         return None if None in counts else self.forecast.hours * sum(counts)
 
     def share(self, key: str, rows: Rows | None = None, of_no_calls: float = 1.0) -> Any:

@@ -90,13 +90,15 @@ def look_ahead(history: History, days: int) -> Outlook:
     if not 1 <= days <= MAX_DAYS:
         raise ValueError(f"--days {days}: must be from 1 to {MAX_DAYS}")
     known = len(history.calls)
-    if known < 7:
+    if known < 7 and (known < 5 or history.first.weekday()):
         raise ValueError(
             f"the history is too short: it has {known} of the 7 days that a forecast needs at "
             f"least, from {history.first}. {ENOUGH_WEEKS} weeks or more are best"
         )
+    if known < 7:
+        history.notes.append("The history is one working week; the other days are taken as closed.")
     # The history may as well begin with any weekdays on which the centre is always closed.
-    closed = np.bincount(np.arange(known) % 7, history.calls.sum(axis=1)) == 0
+    closed = np.bincount(np.arange(known) % 7, history.calls.sum(axis=1), 7) == 0
     earlier = int(np.argmin(closed[::-1]))
     calls = np.pad(history.calls, ((earlier, 0), (0, 0)))
     profile = fit_profile(calls)
@@ -114,7 +116,9 @@ def look_ahead(history: History, days: int) -> Outlook:
         history=history,
         forecast=_as_forecast(history, week[np.arange(days) % 7]),
         weeks=len(calls) / 7,
-        unusual_days=[history.date(known - len(left_out) + n) for n in np.flatnonzero(left_out)],
+        unusual_days=[
+            history.date(known - len(profile.usual) + n) for n in np.flatnonzero(left_out)
+        ],
         unusual_intervals=int((~profile.usual[~left_out]).sum()),
         check=check,
     )

@@ -44,14 +44,14 @@ def fit_profile(history: Floats) -> Profile:
     skipped = max(len(history) - 7 * WEEKS, 0)
     calls, weekdays = history[skipped:], np.arange(skipped, len(history)) % 7
     usual = _usual(calls, weekdays)
-    levels = np.ones(len(calls))
+    levels: Floats = np.ones(len(calls))
     for _ in range(3):  # Each estimate allows for the other where intervals are left out.
         week = _week(calls, weekdays, usual, levels)
         found, expected = (calls * usual).sum(axis=1), (week[weekdays] * usual).sum(axis=1)
         levels = _smoothed(found, expected, np.abs(_ages(len(calls))), HALF_LIVES[2])
     half_life = _best_half_life(found, expected)
     level = _smoothed(found, expected, _ages(len(calls))[-1:], half_life)[0]
-    return Profile(level * _shared_shapes(week, np.bincount(weekdays, found)), usual)
+    return Profile(level * _shared_shapes(week, np.bincount(weekdays, found).astype(float)), usual)
 
 
 def _usual(calls: Floats, weekdays: Ints) -> Bools:
@@ -150,7 +150,7 @@ def _shared_shapes(week: Floats, counts: Floats) -> Floats:
     `counts` are the calls from which each weekday's shape was taken.
     """
     volumes = week.sum(axis=1)
-    days = np.flatnonzero(volumes * counts)
+    days = np.flatnonzero(volumes * counts).tolist()
     shapes, shared = week / np.where(volumes, volumes, 1)[:, None], week.copy()
 
     def distance(a: int, b: int) -> float:
