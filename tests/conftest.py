@@ -1,6 +1,7 @@
 import importlib.util
 import json
 import os
+import tempfile
 from dataclasses import dataclass
 
 import pytest
@@ -10,6 +11,9 @@ from servicegym.cli import main
 from servicegym.common.errors import MissingExtraError
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+if "SERVICEGYM_CACHE_DIR" not in os.environ:  # one for the run, which its workers inherit
+    CACHE = tempfile.TemporaryDirectory()
+    os.environ["SERVICEGYM_CACHE_DIR"] = CACHE.name
 
 settings.register_profile(
     "seeded",

@@ -17,6 +17,15 @@ def one_queue(arrival_rate=0.5, rates=(1,), **keys):
     return {"classes": {"q": {"arrival_rate": arrival_rate, **keys}}, "servers": servers}
 
 
+def tandem(arrival_rate, rates, **keys):
+    """Queues in a row, named from "0", each with a server of its own."""
+    classes = {str(k): {"next": str(k + 1), **keys} for k in range(len(rates))}
+    classes["0"]["arrival_rate"] = arrival_rate
+    del classes[str(len(rates) - 1)]["next"]
+    servers = {f"s{k}": {"rates": {str(k): rate}} for k, rate in enumerate(rates)}
+    return {"classes": classes, "servers": servers}
+
+
 def rybko_stolyar():
     """Loads of 0.7, yet unstable if each server prefers its second step: "b" and "d"."""
     return {

@@ -61,6 +61,7 @@ class ReferenceValue(ABC):
     """
 
     _first_steps: int | None = None  # where that lengthening starts, if not at `steps`
+    _why_no_bound: str = ""  # if `bounds` gives None
 
     deterministic: bool = False
     """Whether the env has no randomness, so that one episode scores a deterministic policy."""

@@ -3,8 +3,9 @@
 import pytest
 
 import servicegym as sg
-from servicegym.exact.network import best_floor, capped_floor, lp_floor, service_floor
-from tests.networks import make, one_queue, random_network
+from servicegym.exact.network import best_floor, capped, lp_floor, service_floor
+from servicegym.exact.network.capped import capped_floor, upstream_floor
+from tests.networks import make, one_queue, random_network, tandem
 from tests.reference import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*overflow")
@@ -69,7 +70,36 @@ def test_the_better_floor_is_taken():
     assert (light.kind, light.policy) == ("bound", None)
     assert -light.value == pytest.approx(0.671, abs=5e-4)
     assert -light.value > lp_floor(make("CrissCross", arrival_rate=0.3, caps=None).network)
-    assert -sg.solve(make("Reentrant")).value == pytest.approx(8.209, abs=5e-4)
+
+
+def test_the_cause_of_no_floor_is_named():
+    with pytest.raises(ValueError, match=r"no known optimum or bound.*exponential times"):
+        sg.solve(make("Reentrant", hyperexponential=True))
+    with pytest.raises(ValueError, match=r"no known optimum or bound.*cost nothing"):
+        sg.solve(make(network=one_queue(cost=0)))
+
+
+@pytest.mark.slow
+def test_a_capped_network_too_large_for_tables_has_a_floor():
+    best = sg.solve(make("Reentrant", stations=4, caps=50))
+    assert best.kind == "bound"
+    assert 9 / 140 * (8 + 4) < -best.value < 28  # the first services, and our agent without caps
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dropping_classes_never_raises_the_optimum(seed, monkeypatch):
+    monkeypatch.setattr(capped, "TABLE_SIZES", (300,))
+    env = make(network=random_network(seed, load=0.9), caps=5, idling=True)
+    assert 0 < upstream_floor(env.network) <= -sg.solve(env).value + 1e-9
+
+
+@pytest.mark.slow
+def test_a_capped_floor_that_does_not_converge_gives_what_it_has_certified(monkeypatch):
+    network = make(network=tandem(0.5, [36_000, 1])).network
+    whole = capped_floor(network, 20)
+    assert whole == pytest.approx(1, abs=1e-3)
+    monkeypatch.setattr(capped, "MAX_STEPS", 1)
+    assert 0 < capped_floor(network, 20) < 0.999 * whole
 
 
 @pytest.mark.parametrize("seed", range(8))

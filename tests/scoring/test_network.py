@@ -19,7 +19,8 @@ SIMULATED = reference("networks")["computed_by_simulation"]
 
 @pytest.fixture(autouse=True)
 def small_floors(monkeypatch):
-    monkeypatch.setattr(floors, "TABLE_SIZES", (2_000,))
+    monkeypatch.setattr(floors.capped, "TABLE_SIZES", (2_000,))
+    monkeypatch.setattr(floors, "window_floor", lambda model: floors.Program(model, []).floor())
     monkeypatch.setattr(floors, "_best_floor", floors._best_floor.__wrapped__)
 
 

@@ -1,6 +1,8 @@
 import pytest
 
+from servicegym.exact.network import best_floor
 from servicegym.studies.network import optima, published, reentrant
+from tests.networks import make
 from tests.reference import reference
 from tests.studies.page import assert_on_the_page
 
@@ -27,6 +29,8 @@ def test_a_published_cost_is_judged_by_the_sampling_error(monkeypatch):
     theirs = {name: own[:1] for name, own in published.REENTRANT[1, False].items()}
     wrong = theirs | {"c_mu": (25.0,)}
     monkeypatch.setattr(published, "REENTRANT", {(1, False): theirs, (2, False): wrong})
+    first_floor = best_floor(make("Reentrant").network)  # the second is not asked for
+    monkeypatch.setattr(reentrant, "best_floor", lambda _: first_floor)
     findings = reentrant.lines(hyperexponential=False)
     first, second = findings.tables["costs"]
     assert (first["reproduces"], second["reproduces"]) == (True, False)

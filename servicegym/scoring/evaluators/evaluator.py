@@ -148,10 +148,16 @@ class Evaluator(ABC):
             raise ValueError(f"the bound of {name} must be one finite number for each episode")
         return bounds
 
+    @property
+    def _cause(self) -> str:
+        """Why the reference has no bound, if it says, as the end of a sentence."""
+        cause = self._reference and self._reference._why_no_bound
+        return f": {cause}" if cause else ""
+
     def _bound_solution(self, bounds: Floats | None) -> Solution:
         """The mean of the episodes' bounds."""
         if bounds is None:
-            cure = "" if self._reference else "; give one to servicegym.register as bound="
+            cure = self._cause if self._reference else "; give one to servicegym.register as bound="
             raise ValueError(f"{self.wrapped.env.name} has no known optimum or bound{cure}")
         mean = float(bounds.mean() if np.ptp(bounds) else bounds[0])
         return Solution(mean, -np.inf, mean, "bound", None, standard_error(bounds))
@@ -169,7 +175,7 @@ class Evaluator(ABC):
         changer = simulation.wrapped.task_changer or simulation.task_changer
         lacking = None if changer and self._reference else self._why_no_reference
         if lacking == "":
-            note(f"there is no gap, as {self.wrapped.env.name} has no bound")
+            note(f"there is no gap, as {self.wrapped.env.name} has no bound{self._cause}")
         elif changer or lacking:
             warn(f"there is no gap, as {changer or lacking}")
         else:

@@ -11,7 +11,7 @@ from servicegym.baselines.policy import BatchPolicy, Policy, compiled_form
 from servicegym.common.arrays import Floats, Ints
 from servicegym.common.caching import cached_property
 from servicegym.envs.network import NetworkEnv
-from servicegym.exact.network import best_floor
+from servicegym.exact.network import best_floor, why_no_floor
 from servicegym.scoring.evaluators.long_run import phase_edges, standard_error
 from servicegym.scoring.notes import warn
 from servicegym.scoring.play.rollouts import policy_generator
@@ -60,6 +60,7 @@ class NetworkReference(ReferenceValue):
             steps_to_settle(env.network), _CROSSINGS * steps_to_cross(env.network)
         )
         self._first_steps: int = min(self._settling_steps, MAX_FIRST_STEPS)
+        self._why_no_bound = why_no_floor(env.network)
 
     def bounds(self, seeds: Sequence[int]) -> Floats | None:
         floor = best_floor(self._network)
