@@ -30,6 +30,7 @@ from servicegym.common.errors import NotConvergedError
 from servicegym.common.files import to_json
 from servicegym.common.loading import describe_error, file_of
 from servicegym.common.text import printable
+from servicegym.envs.constrained import limits_of_env
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.best_known import best_known
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
@@ -89,7 +90,7 @@ def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
         results["best_known"] = runs.name
     if job.draws and results["method"] == "exact":
         results["worst_states"], pictures = _draw(
-            wrapped.env, job.policy, policy, bool(case.limits)
+            within(wrapped.env, case.limits), job.policy, policy
         )
         files |= pictures
     return results, files
@@ -111,7 +112,7 @@ def _rule(case: Case) -> dict[str, bytes]:
         return {}
 
 
-def _draw(env: Any, name: str, policy: Any, limited: bool) -> tuple[list[str], dict[str, bytes]]:
+def _draw(env: Any, name: str, policy: Any) -> tuple[list[str], dict[str, bytes]]:
     from servicegym.common.plotting import to_png
     from servicegym.scoring.losses import loss_map
     from servicegym.scoring.pictures import plot_policies
@@ -120,7 +121,7 @@ def _draw(env: Any, name: str, policy: Any, limited: bool) -> tuple[list[str], d
     pictures = {}
     try:
         pictures[POLICY_PICTURE] = to_png(plot_policies(env, {short_name(name): policy}))
-        if not limited:
+        if not limits_of_env(env):
             losses = loss_map(env, policy)
             pictures[LOSS_PICTURE], worst = to_png(losses.plot()), losses.worst(3)
     except (ValueError, NotConvergedError) as error:  # no reason to lose the score
