@@ -3,7 +3,6 @@
 import copy
 import warnings
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -17,6 +16,7 @@ from servicegym.agents.extra import load_for
 from servicegym.agents.storage import AgentRecord, Arrays
 from servicegym.baselines.learned.base import LearnedPolicy
 from servicegym.baselines.learned.kinds import policy_of
+from servicegym.baselines.learned.neural import NeuralPolicy
 from servicegym.baselines.learned.table import TablePolicy
 from servicegym.baselines.policy import BatchPolicy
 from servicegym.baselines.transfer import MisfitError, Signature, Transfer
@@ -185,11 +185,7 @@ class Agent(BatchPolicy):
         for_one_family = isinstance(model, LearnedPolicy) and model.for_one_family
         if is_finite(env) and not for_one_family:
             if trained.variables is not None and trained.actions is not None:
-                own = Signature(trained.variables, trained.actions, trained.numbered)
-                if isinstance(model, TablePolicy):
-                    states = None if trained.numbered else model.states
-                    own = replace(own, count=len(model.states), states=states)
-                transfer = Transfer(own, env)
+                transfer = Transfer(self._signature(trained.variables, trained.actions), env)
                 transfer = None if transfer.changes_nothing else transfer
                 if transfer and (trained.wrappers or transfer.renumbered is not None):
                     raise MisfitError("the state's variables or the actions differ")
@@ -198,6 +194,16 @@ class Agent(BatchPolicy):
         if (for_one_family or not trained.wrappers) and (reason := model.misfit(env)):
             raise MisfitError(reason)
         return transfer
+
+    def _signature(self, variables: tuple[str, ...], actions: tuple[str, ...]) -> Signature:
+        """With what the model tells of the states that it was trained on."""
+        model, network, numbered = self._model, self._record.network, self._record.env.numbered
+        count, states = network.observations.n if network else None, None
+        if isinstance(model, TablePolicy):
+            count, states = len(model.states), None if numbered else model.states
+        elif isinstance(model, NeuralPolicy):
+            count = model.one_hot_count
+        return Signature(variables, actions, numbered, count=count, states=states)
 
     def _trained_on(self) -> str:
         trained = self._record.env

@@ -74,7 +74,9 @@ class Transfer:
         if self._by_number:
             if not own.numbered and own.states is None:
                 raise MisfitError(f"it reads {_listed(own.variables)}, not a state's number")
-            if own.count not in (None, count := len(env.tables.states)):
+            if own.count is None:
+                raise MisfitError("it reads a state's number, and does not say of how many")
+            if own.count != (count := len(env.tables.states)):
                 raise MisfitError(f"it is for {own.count:,} states, not {count:,}")
         elif sorted(own.variables) == sorted(other.variables):
             self._columns = [other.variables.index(name) for name in own.variables]

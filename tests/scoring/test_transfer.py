@@ -141,9 +141,13 @@ def test_agents_move_between_a_mixture_arrays_and_an_env():
     assert sg.evaluate(desk(), mixed).value == pytest.approx(by_call.value)
     with pytest.raises(ValueError, match="observations of shape"):
         sg.evaluate("LearningServer", mixed)
-    for source, target in ((as_arrays(desk()), desk()), (desk(), as_arrays(desk()))):
-        agent = agents.train(source, "tabular", steps=20_000)
+    named, numbered = desk(), as_arrays(desk())
+    moves = (named, numbered, "tabular"), (numbered, named, "tabular")
+    for source, target, algo in (*moves, (numbered, named, "policy_search")):
+        agent = agents.train(source, algo, steps=20_000)
         assert sg.evaluate(target, agent).value == pytest.approx(sg.evaluate(source, agent).value)
+    with pytest.raises(ValueError, match="it is for 150 states"):
+        sg.evaluate(desk(capacity=5), agent)
 
 
 @pytest.mark.slow

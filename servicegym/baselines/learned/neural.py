@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from servicegym.baselines.learned.base import LearnedPolicy
-from servicegym.baselines.learned.inputs import Inputs
+from servicegym.baselines.learned.inputs import FLAG, Inputs
 from servicegym.baselines.learned.mlp import Mlp
 from servicegym.common.arrays import Array, Bools, Floats, Ints
 from servicegym.envs.base import ServiceEnv
@@ -108,6 +108,11 @@ class NeuralPolicy(LearnedPolicy):
         """`shape` is that of an observation, and `masked` whether the env gives masks."""
         arrays = inputs.arrays() | mlp.arrays() | actions.arrays() | {"masked": np.array(masked)}
         return cls(arrays | ({} if shape is None else {"shape": np.array(shape, dtype=np.int64)}))
+
+    @property
+    def one_hot_count(self) -> int | None:
+        """How many states there are, if its inputs are a flag for each."""
+        return len(self._inputs.forms) if (self._inputs.forms == FLAG).all() else None
 
     def act(
         self, observations: Array, masks: Bools | None, generator: np.random.Generator

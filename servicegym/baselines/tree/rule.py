@@ -59,7 +59,7 @@ class TreeRule(BatchPolicy, Baseline):
         if record.discount is not None:
             ending += f", at a discount of {record.discount:g}"
         if record.horizon is not None:
-            ending += f", over {record.horizon:,} steps"
+            ending += f", over {record.horizon:,} step{'s' if record.horizon > 1 else ''}"
         if record.limits:
             ending += f", with {wording.one_line(record.limits)}"
         words = wording.in_words(self._tree, self._signature)

@@ -94,7 +94,7 @@ class TreeSearch:
 
     def _search(self, depth: int, task: Activity, done_at_the_end: float) -> None:
         assert self._best is not None
-        patience = self._effort * _PATIENCE[min(depth, len(_PATIENCE) - 1)]
+        patience = max(self._effort, 0.3) * _PATIENCE[min(depth, len(_PATIENCE) - 1)]
         current, failures = self._climb(self._best, depth, -np.inf), 0
         while not self._spent and failures < patience:
             before = self._best
