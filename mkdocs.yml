@@ -47,6 +47,8 @@ nav:
       - Start here: researchers.md
       - tutorial.md
       - guides/scoring.md
+      - guides/rules.md
+      - guides/transfer.md
       - guides/libraries.md
       - guides/training.md
       - guides/benchmarks.md
