@@ -14,6 +14,7 @@ from servicegym import agents
 from servicegym.agents import storage, training
 from servicegym.agents.choice import DEFAULTS, choose, tuned
 from servicegym.agents.task import task_of
+from servicegym.envs import catalogue
 from tests.agents.conftest import QUICK as ALGORITHMS
 from tests.names import ENVS
 from tests.toys import Dense, DenseEpisodic, env_of
@@ -86,7 +87,8 @@ def test_defaults_are_valid_and_train(name):
 
 
 def test_every_defaults_file_names_an_env():
-    assert {path.stem for path in DEFAULTS.glob("*.toml")} == {*ENVS, "Network"}
+    named = {env.agent_settings for env in catalogue.ENVS} - {None}
+    assert {path.name for path in DEFAULTS.glob("*.toml")} == named
 
 
 def test_a_system_past_the_limit_gets_a_network():
