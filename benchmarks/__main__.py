@@ -9,6 +9,7 @@ MODULES = (
     "solvers",
     "evaluation",
     "training",
+    "large_systems",
     "staffing",
     "clinic",
     "factory",

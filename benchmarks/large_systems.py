@@ -8,6 +8,8 @@ import servicegym as sg
 from benchmarks.harness import Row, Work
 from benchmarks.known_answers import C_MU, Priorities
 from servicegym import agents
+from servicegym.agents.simulator import Simulator
+from servicegym.agents.task import task_of
 
 ID = "benchmarks/Priorities-v0"
 
@@ -53,10 +55,14 @@ def training() -> tuple[Work, Work]:
             return stopped.args[0]
 
     def ours() -> float:
-        return steps_of("actor_critic", 4_000_000, 250_000)
+        return steps_of("actor_critic", 4_000_000, 600_000)
 
     def theirs() -> float:
-        critic = steps_of("actor_critic", 2_000_000, 16_000, envs=64)
+        stepped = Simulator(task_of(env)).settings("actor_critic") | {
+            "net_arch": (64, 64),
+            "envs": 64,
+        }
+        critic = steps_of("actor_critic", stepped.pop("steps"), 16_000, **stepped)
         return critic + steps_of("policy_search", 2_000_000, 16_000)
 
     return ours, theirs

@@ -89,5 +89,14 @@ class WideSimulator(Simulator):
         return ("actor_critic",)
 
     def settings(self, algo: str) -> dict[str, Any]:
-        wide = {"steps": 4_000_000, "envs": 2_048} if algo == "actor_critic" else {}
-        return super().settings(algo) | wide
+        if algo != "actor_critic":
+            return super().settings(algo)
+        # Small networks and few updates, so that learning costs less than the steps do.
+        return super().settings(algo) | {
+            "steps": 4_000_000,
+            "envs": 2_048,
+            "net_arch": (32, 32),
+            "updates": 16,
+            "learning_rate": (6e-3, 0.0),
+            "critic_learning_rate": (8e-3, 0.0),
+        }
