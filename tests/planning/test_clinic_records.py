@@ -283,7 +283,7 @@ def test_ordinary_durations_get_no_warning(table):
             "unknown station 'gym'.*servicegym fit",
         ),
         (("case,activity,Phase,time", "a,lab,Anfang,8:00"), "no column says 'start' and"),
-        (("patient,arrival,start", "a,8:00,"), "no row has both"),
+        (("patient,arrival,start", "a,8:00,8:05"), "need the columns start and end"),
         (("case,activity,lifecycle,time", "a,lab,complete,8:00"), "has only 'complete'"),
     ],
 )

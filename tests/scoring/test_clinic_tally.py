@@ -28,7 +28,7 @@ def test_batches_give_the_figures_of_the_whole(cv, servers):
     tally = MetricSums("ab", 12_000)
     for record in records:
         tally.add(record)
-    found, whole = tally.figures().overall, kept.Record.joined(records)
+    found, whole = tally.figures().overall, kept.DayRecord.joined(records)
     assert len(records) > 5
 
     stays, heads = whole.totals[:, kept.STAY], whole.totals[:, kept.CUSTOMERS]

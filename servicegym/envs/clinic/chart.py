@@ -19,7 +19,7 @@ _CALM, _YELLOW, _RED = "#5A5A5A", "#F5C400", "#D7191C"
 # None is like the colour of a wait. Beyond as many stations, the rest share the last.
 _STATIONS = (
     *("#B5D4E9", "#4C8FC0", "#B9E0A5", "#3F9C6B", "#D5C2E8"),
-    *("#8E6BB8", "#E3CFB0", "#9C7A54", "#7FD6D2", "#F3B9D6"),
+    *("#8E6BB8", "#E3CFB0", "#9C7A54", "#7FD6D2", "#F3B9D6", "#B0508F", "#1F3F77"),
 )
 
 

@@ -311,11 +311,7 @@ def clinic(
         if found.recorded is not None:
             doubt = shortcomings(log)
             if verdict and verdict.trusted is not False and not doubt:
-                # A fitted clinic must reproduce these days too, before any change is made to it.
-                stations = (load_site(clinic) if parameters else site).stations
-                fitted = described.replace(stations=stations)
-                replayed = figures_on(fitted, DispatchRule(fitted, "lcw"), log.replays(fitted))[0]
-                doubt = replay_miss(log, fitted, replayed.overall["wait"].value)
+                doubt = _miss_as_fitted(clinic, described, log)
             verdict = Verdict.because(False, doubt) if doubt else verdict
     else:
         described = load_clinic(clinic, **parameters or {})
@@ -332,6 +328,13 @@ def clinic(
         assert isinstance(played, DispatchRule)
         found = replace(found, what_if=what_ifs(played, found.days, seed, log), what_if_policy=name)
     return found if verdict is None else _judged(found, verdict)
+
+
+def _miss_as_fitted(source: Any, changed: Clinic, log: VisitLog) -> str:
+    """A fitted clinic must reproduce these days too, with its stations as they are in its file."""
+    fitted = changed.replace(stations=load_site(source, opens_at=changed.opens_at).stations)
+    replayed, _ = figures_on(fitted, DispatchRule(fitted, "lcw"), log.replays(fitted))
+    return replay_miss(log, fitted, replayed.overall["wait"].value)
 
 
 def _judged(found: ClinicComparison, verdict: Verdict) -> ClinicComparison:
