@@ -47,6 +47,7 @@ nav:
       - Start here: researchers.md
       - tutorial.md
       - guides/scoring.md
+      - guides/limits.md
       - guides/rules.md
       - guides/transfer.md
       - guides/libraries.md

@@ -7,6 +7,7 @@ import sys
 MODULES = (
     "envs",
     "solvers",
+    "limits",
     "evaluation",
     "training",
     "large_systems",

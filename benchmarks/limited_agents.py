@@ -34,7 +34,7 @@ CASES = [
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    print("| Env | Limits | Feasible | Furthest inside a limit | Below the optimum | Time |")
+    print("| Env | Limits | Feasible | Inside the binding limit | Gap | Time |")
     print("|---|---|--:|--:|--:|--:|")
     for name, parameters, limits in CASES:
         env = sg.constrained(gym.make(name, **parameters), **limits)

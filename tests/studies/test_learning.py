@@ -5,6 +5,7 @@ import pytest
 
 from servicegym.studies.catalogue import find_study
 from tests.reference import reference
+from tests.studies.page import assert_on_the_page, span
 
 REFERENCE = reference("learning")
 
@@ -23,6 +24,18 @@ def test_table_3():
         assert row["cost"] > rows[expected["utilisation"], "optimum"]["cost"]
     light = findings.tables["optima"][0]
     assert light["jobs_at_least_discounted_cost"] == pytest.approx(2.64, abs=0.005)
+
+
+@pytest.mark.slow
+def test_no_policy_is_below_the_frontier():
+    findings = find_study("learning-frontier").run()
+    excess = {name: [] for name in ("lqf", "smax", "smin", "muc", "optimum")}
+    for row in findings.tables["policies"]:
+        excess[row["policy"]].append(row["jobs"] / row["least_jobs"] - 1)
+    assert min(map(min, excess.values())) > -1e-3
+    assert all("26% more jobs" in note for note in findings.notes[1:])
+    smax, smin = (span(excess[name], ".0%") for name in ("smax", "smin"))
+    assert_on_the_page(f"`smax` has {smax} more jobs than its speed needs, and `smin` {smin}")
 
 
 def test_table_4():

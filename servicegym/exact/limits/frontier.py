@@ -60,13 +60,13 @@ def trace(
     chords = [_Chord(np.ones(2), np.inf)]
     with working("tracing the frontier", unit="corners") as task:
         while True:
-            extent = _extent(corners)
+            extent = _extent(_without_upright_ends(corners))
             lengths = np.linalg.norm(np.array([each.normal for each in chords]) * extent, axis=1)
             distances = np.array([each.excess for each in chords]) / lengths
             i, worst = int(distances.argmax()), float(distances.max())
             spent = len(polytope.explored) >= most_solves and worst < np.inf
             if worst <= (tolerance or _AIMS[curve.convex]) or spent:
-                return _without_straight_joins(corners), worst
+                return _without_straight_joins(_without_upright_ends(corners)), worst
             corner, chord = curve.refine(corners[i], corners[i + 1], extent)
             corners[i + 1 : i + 1] = [corner] if corner else []
             chords[i : i + 1] = [chord, chord] if corner else [chord]
@@ -142,15 +142,18 @@ def _extent(corners: list[Corner]) -> Floats:
 
 
 def _without_straight_joins(corners: list[Corner]) -> list[Corner]:
-    """Without points where the curve does not turn, or ends that are straight above a corner."""
+    """Without points at which the curve does not turn."""
     extent, kept = _extent(corners), corners[:1]
     for corner, following in pairwise(corners[1:]):
         step, chord = ((each.at - kept[-1].at) / extent for each in (corner, following))
         if abs(step[0] * chord[1] - step[1] * chord[0]) > _ROUNDING * np.linalg.norm(chord):
             kept.append(corner)
-    kept.append(corners[-1])
-    while len(kept) > 1 and kept[1].at[0] - kept[0].at[0] <= _ROUNDING * extent[0]:
-        del kept[0]
-    while len(kept) > 1 and kept[-1].at[0] - kept[-2].at[0] <= _ROUNDING * extent[0]:
-        del kept[-1]
-    return kept
+    return [*kept, corners[-1]]
+
+
+def _without_upright_ends(corners: list[Corner]) -> list[Corner]:
+    """An end is any policy with the extreme first metric, until the best of those is found."""
+    xs = np.array([each.at[0] for each in corners])
+    slack = _ROUNDING * np.ptp(xs)
+    first, last = np.flatnonzero(xs <= xs[0] + slack)[-1], np.flatnonzero(xs >= xs[-1] - slack)[0]
+    return corners[first : last + 1]

@@ -1,20 +1,17 @@
 """The master problem: the best mixture of some points, by a small linear program."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from servicegym.common.arrays import Floats
+from servicegym.common.errors import NotConvergedError
 from servicegym.exact.limits.polytope import MASS
-from servicegym.exact.lp import LinearProgram, solve_lp
+from servicegym.exact.lp import LinearProgram, LpResult, solve_lp
 
-_TIGHT = {
-    "primal_feasibility_tolerance": 1e-10,
-    "dual_feasibility_tolerance": 1e-10,
-    "small_matrix_value": 1e-12,
-    "presolve": "off",
-}
+_TOLERANCES = (1e-10, 1e-9, 1e-7)  # HiGHS can fail at the first, if points nearly coincide
 
 
 class UnboundedError(ValueError):
@@ -60,7 +57,7 @@ def best_mixture(program: Program, points: Floats, floors: ArrayLike = 0.0) -> M
     else:
         gains = points @ objective
         size = float(np.median(np.abs(gains))) or 1.0
-    result = solve_lp(LinearProgram(-gains / size, matrix, *sides, lower=floors), **_TIGHT)
+    result = _solved(LinearProgram(-gains / size, matrix, *sides, lower=floors))
     if result.status == "unbounded":
         raise UnboundedError("a policy can earn without end; give a horizon or a discount")
     if result.status != "optimal":
@@ -69,3 +66,16 @@ def best_mixture(program: Program, points: Floats, floors: ArrayLike = 0.0) -> M
     weights /= weights @ points[:, MASS]
     prices = np.maximum(-result.row_duals[:limits] * size, 0)
     return Mixture(weights, weights @ points, float(gains @ result.x), prices)
+
+
+def _solved(program: LinearProgram) -> LpResult:
+    for tolerance in _TOLERANCES:
+        with suppress(NotConvergedError):
+            return solve_lp(
+                program,
+                primal_feasibility_tolerance=tolerance,
+                dual_feasibility_tolerance=tolerance,
+                small_matrix_value=1e-12,
+                presolve="off",
+            )
+    return solve_lp(program)

@@ -133,7 +133,7 @@ def _caveat(plan: Plan, found: Recovered) -> str:
     if found.random_share:
         said += (
             ". It passes from one way to another so seldom that a run of ordinary length shows "
-            "only one; a discount or a further limit can rule the unwanted way out"
+            "only one. If one is unwanted, limit a metric that shows it"
         )
     return said
 

@@ -114,6 +114,7 @@ def _generate(polytope: Polytope, program: Program, tolerance: float) -> tuple[M
         while task.done <= _MAX_SOLVES * (len(constraints) + 1):
             points = polytope.points
             best = best_mixture(program, points)
+            best = best or best_mixture(program.eased(limit_rules.TOLERANCE / 2), points)
             if best is None:
                 raise NotConvergedError("the limits can be met too narrowly for floating point")
             size = 1.0 if objective is None else float(np.abs(objective) @ np.abs(best.point))
