@@ -188,6 +188,18 @@ def test_a_predict_that_was_replaced_on_the_instance(shape):
     assert "np.random" in sg.evaluate(small(), model, **RUN).notes[0]
 
 
+@pytest.mark.parametrize("algo", ["PPO", "DQN"])
+def test_a_function_that_calls_a_greedy_model_stays_exact(algo):
+    env = sg.from_tables(
+        [[[0, 1], [1, 0]], [[1, 0], [0, 1]]], [[0, 1], [4, 2]], observation="vector"
+    )
+    model = getattr(pytest.importorskip("stable_baselines3"), algo)("MlpPolicy", env, seed=0)
+    score = sg.evaluate(env, sg.batched(lambda obs: model.predict(obs, deterministic=True)[0]))
+    assert score == sg.evaluate(env, model) and score.method == "exact"
+    sampling = sg.batched(lambda obs: model.predict(obs)[0])
+    assert "global generator" in sg.evaluate(env, sampling, horizon=3, episodes=2).notes[0]
+
+
 def test_torch_state():
     torch = pytest.importorskip("torch")
 

@@ -12,6 +12,7 @@ import sys
 import zlib
 from collections import deque
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from datetime import date, timedelta
 from numbers import Number
 from types import FunctionType, GeneratorType
@@ -20,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from servicegym.baselines.batched import TORCH_LOCK, is_tensor
-from servicegym.scoring.play.reachable import ATOMS, Place, walk
+from servicegym.scoring.play.reachable import ATOMS, MAX_ARRAY_BYTES, Place, walk
 
 WARM_UP_CALLS = 4
 """In these, code may still set itself up."""
@@ -86,16 +87,19 @@ class State:
             return thing.gi_frame and thing.gi_frame.f_lasti
         if isinstance(thing, np.generic | Number | date | timedelta):
             return repr(thing)
+        if hasattr(type(thing), "__array__") or isinstance(thing, bytearray | array.array):
+            with suppress(Exception):  # such as a lazy module's weights, which do not exist yet
+                return self._checksum(thing)
+        return None
+
+    def _checksum(self, thing: Any) -> Any:
         if is_tensor(thing):
             dense = thing.detach().to_dense().cpu().contiguous()
             thing = dense.reshape(-1).view(sys.modules["torch"].uint8).numpy()
-        elif not (hasattr(type(thing), "__array__") or isinstance(thing, bytearray | array.array)):
-            return None
-        values = np.ascontiguousarray(thing)
-        self.size += values.nbytes // _BYTES_PER_PART
-        return values.shape, None if values.dtype.hasobject else zlib.crc32(
-            values.view(np.uint8).data
-        )
+        values = np.atleast_1d(thing)
+        rows = np.ascontiguousarray(values[:: 1 + values.nbytes // MAX_ARRAY_BYTES])
+        self.size += rows.nbytes // _BYTES_PER_PART
+        return values.shape, None if rows.dtype.hasobject else zlib.crc32(rows.view(np.uint8).data)
 
 
 class Guard:

@@ -22,6 +22,9 @@ from servicegym.scoring.play import known_wrappers as known
 
 ATOMS = {int, float, complex, bool, str, bytes, type(None)}
 
+MAX_ARRAY_BYTES = 32 * 2**20
+"""A larger array, such as a replay buffer, is compared by some of its rows, and never restored."""
+
 _LIBRARIES = {
     *sys.stdlib_module_names - {"__main__"},
     *("gymnasium", "numba", "numpy", "pandas", "pydantic", "scipy", "servicegym", "torch"),
@@ -75,7 +78,9 @@ def walk(roots: Mapping[str, object], exempt: Collection[int]) -> Iterator[tuple
             continue
         seen[id(thing)] = thing  # which keeps its id from being used again
         kind: Any = type(thing)
-        parts = _reader(kind, is_root)(thing)
+        parts: Parts = []
+        with suppress(Exception):  # a proxy may refuse to be looked into
+            parts = _reader(kind, is_root)(thing)
         yield place, parts
         waiting.extend(Place(place, key, part) for key, part in parts if type(part) not in ATOMS)
 

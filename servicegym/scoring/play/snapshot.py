@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from servicegym.baselines.batched import is_tensor
-from servicegym.scoring.play.reachable import ATOMS, Globals, walk
+from servicegym.scoring.play.reachable import ATOMS, MAX_ARRAY_BYTES, Globals, walk
 
 _FOREIGN = {*sys.stdlib_module_names, "torch", "numba", "matplotlib"} - {"__main__"}
 _LOCKS = (type(threading.Lock()), type(threading.RLock()), threading.Condition, threading.Thread)
@@ -76,8 +76,11 @@ def deep_snapshot(roots: Mapping[str, object], exempt: Collection[int]) -> Calla
         elif isinstance(thing, CellType):
             undo += [partial(setattr, thing, "cell_contents", value) for _, value in parts]
         elif is_tensor(thing):
-            if not thing.requires_grad:
-                undo.append(partial(_restore_tensor, thing, thing.clone()))
+            with suppress(RuntimeError, ValueError):  # it has no values yet
+                if not thing.requires_grad:
+                    undo.append(partial(_restore_tensor, thing, thing.clone()))
+        elif isinstance(thing, np.ndarray) and thing.nbytes > MAX_ARRAY_BYTES:
+            continue
         elif not str(type(thing).__module__).startswith("servicegym."):
             _save(thing, undo, always=isinstance(thing, FunctionType))
     return partial(_run, undo)
