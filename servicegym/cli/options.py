@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from servicegym.common.text import quoted
-from servicegym.common.toml import is_file_name, paths_beside, read_toml
+from servicegym.common.toml import is_file_name, paths_beside, read_toml, read_verdict
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Assignments = Annotated[
@@ -71,7 +71,7 @@ def parameters(settings: list[str] | None, config: Path | None = None) -> dict[s
     values: dict[str, Any] = {}
     if config is not None:
         values = paths_beside(config, read_toml(config))
-        if not values:
+        if not values and not read_verdict(config):
             raise ValueError(f"{config} sets no parameter")
     for setting in settings or []:
         name, equals, text = setting.partition("=")
