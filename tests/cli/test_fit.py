@@ -79,6 +79,15 @@ def test_a_log_without_answers_still_gives_a_forecast(cli):
     assert [(row["calls"], row["aht_seconds"]) for row in rows] == [("2", "180.0"), ("1", "180.0")]
 
 
+@pytest.mark.slow
+def test_a_log_without_ends_is_staffed_with_a_handle_time_of_one_s_own(cli):
+    Path("log.csv").write_text("arrival,answer\n9:01,9:01\n9:02,\n9:41,9:42\n")
+    assert "--aht TIME" in cli("fit", "log.csv", "--out", "fit").out
+    files = "fit/forecast.csv", "--config", "fit/centre.toml"
+    plan = cli("staff", *files, "--aht", "3min", *GOAL, "--json").json
+    assert (plan["calls"], plan["trusted"]) == (3, None)
+
+
 @pytest.mark.parametrize("seconds", [[10], [10, 9000, 20_000], [80_000, 90_000, 170_000]])
 def test_any_forecast_that_it_writes_can_be_read(tmp_path, seconds):
     log = "arrival,answer,end\n" + "".join(f"{at},{at},{at + 60}\n" for at in seconds)
@@ -111,7 +120,6 @@ def test_the_header_tells_calls_from_visits(tmp_path, header, kind):
     [
         ("start,calls,aht\n9:00,100,180", "", "`servicegym staff log.csv` takes it"),
         ("start,n\n9:00,7\n9:30,8", "", "pass --column end=NAME"),
-        ('<?xml version="1.0"?>\n<log xes.version="1.0">', "", "this is an XES event log"),
         ("arrival,answer,end\n9:00,9:00,9:01", "--sheet Calls", "goes with an .xlsx workbook"),
         ("arrival,answer,end\n9:00,9:00,9:01", "--from 2026-04-06", "its times have none"),
         ("date,when,answer,end\n2026-04-14,9:00,9:00,9:01", "", "pass --column arrival=NAME"),

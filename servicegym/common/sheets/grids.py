@@ -24,7 +24,6 @@ NOTHING = frozenset(
 """What programs write, in lower case, where there is no value."""
 
 _SEPARATORS = ",;\t|"
-_MARKUP = re.compile(r"\s*<(?:\?xml|log\b|html|!doctype|table\b)", re.IGNORECASE)
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _CONTROLS = re.compile(r"\x1b\[[\d;]*m|\x00")
 _AS_TEXT = re.compile(
@@ -74,13 +73,6 @@ class Grid:
 def text_grids(path: str | Path, data: bytes) -> list[Grid]:
     """The text split at each separator in turn. Only the header can tell which one is meant."""
     place, text = str(path), decode(path, data, "CSV or .xlsx")
-    if markup := _MARKUP.match(text):
-        if "xes" in text[:2000].lower() or "concept:name" in text[:5000]:
-            raise ValueError(
-                f"{place}: this is an XES event log, not a table; export it as CSV, as ProM, Disco "
-                "and pm4py do, with the case, activity, lifecycle and timestamp of each event"
-            )
-        raise ValueError(f"{place}: {markup[0].strip()!r} begins no table; save it as CSV or .xlsx")
     if "\x1b" in text or "\x00" in text:
         text = _CONTROLS.sub("", text)
     if '="' in text or "'" in text:

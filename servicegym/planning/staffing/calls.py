@@ -123,15 +123,18 @@ def _blank(cells: list[str]) -> Bools:
 
 
 def _alike_by_chance(log: CallLog) -> float:
-    """How many pairs of calls would share their times and agent, if those fell at random."""
+    """How many pairs of calls would share their times and agent, though they are two calls."""
 
     def pairs(values: Floats) -> float:
         counts = np.unique(values, return_counts=True)[1]
         return float(counts @ (counts - 1) / 2)
 
-    rest = np.nan_to_num([log.waits, log.end - log.answer], nan=-1).round(3)
-    mixed = rest[0] * np.pi + rest[1] * np.e + log.agents
-    return pairs(log.arrival) * pairs(mixed) / max(len(log) * (len(log) - 1) / 2, 1)
+    lengths = np.nan_to_num([log.waits, log.end - log.answer], nan=-1).round(3)
+    rest = lengths[0] * np.pi + lengths[1] * np.e + log.agents
+    at_random = pairs(log.arrival) * pairs(rest) / max(len(log) * (len(log) - 1) / 2, 1)
+    # Calls that come together fare alike. Twice as many pairs are one step apart as share a step.
+    calls = (log.arrival / log.resolution).round() + 1j * rest
+    return max(at_random, float(np.isin(calls + 1, calls).sum()) / 2)
 
 
 def _warn_of_lost_days(log: CallLog, sheet: Sheet) -> None:

@@ -136,7 +136,9 @@ def _check_picture(check: dict[str, Any]) -> Picture:
     _by_hour(axes, {hour: row["calls"] for hour, row in hours.items()}, title, "share of calls (%)")
     axes.set_ylim(0, 103)
     axes.legend(frameon=False, loc="lower right", ncols=2)
-    return Picture(figure, "Where the two lines part, the model misjudges that hour of the day.")
+    return Picture(
+        figure, "The closer the two lines, the better. Chance alone parts them a little."
+    )
 
 
 def _by_hour(axes: Any, calls: dict[int, int], title: str, measure: str) -> None:
