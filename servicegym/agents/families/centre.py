@@ -15,11 +15,16 @@ from servicegym.envs.centre import ContactCentreEnv
 from servicegym.systems.centre.rules import FEATURES, score_rule
 from servicegym.systems.centre.simulation import Player
 
+_OWN_SHARE = 0.4
 _EPISODES = 2.5  # for each candidate in a round, if the steps allow
 
 
 class ScoreSpace(PolicySpace):
-    """It starts near `c_mu`. Each pair of candidates plays fresh episodes of its own."""
+    """It starts near `c_mu`. Each pair of candidates plays fresh episodes of its own.
+
+    Where some starts have a cost, each is too rare to learn from alone. So those pairs also share
+    one set of weights, and the others a second.
+    """
 
     shortest_run = 1
 
@@ -27,18 +32,24 @@ class ScoreSpace(PolicySpace):
         env = task.env
         assert isinstance(env, ContactCentreEnv)
         self._centre, self._player = env.system, Player(env.layout)
-        self._shape = len(env.pairs), len(FEATURES)
-        self.start, self.state_dict = np.zeros(self._shape).ravel(), {}
+        costly = env.layout.pairs["cost"][0] > 0
+        self._mix = np.eye(len(costly))
+        if costly.any():
+            self._mix = np.column_stack([_OWN_SHARE * self._mix, costly, ~costly])
+        self.start, self.state_dict = np.zeros(self._mix.shape[1] * len(FEATURES)), {}
 
     def policy(self, weights: Floats) -> PairScores:
-        return PairScores.of(self._centre, weights.reshape(self._shape))
+        return PairScores.of(self._centre, self._by_pair(weights))
+
+    def _by_pair(self, weights: Floats) -> Floats:
+        return self._mix @ weights.reshape(-1, len(FEATURES))
 
     def simulate(
         self, candidates: Floats, steps: int, generator: np.random.Generator
     ) -> tuple[Floats, int]:
         """All play the number of episodes that comes nearest to `steps`."""
         layout = self._player.layout
-        rules = [score_rule(layout, each) for each in candidates.reshape(-1, *self._shape)]
+        rules = [score_rule(layout, self._by_pair(each)) for pair in candidates for each in pair]
         rewards, taken, episodes, batch = np.zeros(len(rules)), 0, 0, 1
         while batch > 0:
             streams = new_streams(generator, len(candidates) * batch).reshape(-1, batch)

@@ -13,6 +13,7 @@ from servicegym.common.sheets import Column, TablePath, find_header
 from servicegym.common.text import fold, quoted
 from servicegym.planning.staffing import names
 from servicegym.planning.staffing.forecast import Forecast, read_forecast
+from servicegym.planning.staffing.forecast_table import HEAD_COUNTS
 from servicegym.planning.staffing.server_table import servers_in
 from servicegym.systems.centre.description import MAX_INTERVALS
 
@@ -91,10 +92,12 @@ def _head_counts(
 ) -> list[int]:
     """From the column of the pool's name, or else from the rows that name it."""
     named = {key: columns[key] for key in ("team", "servers") if key in columns}
-    header = find_header(table, (names.START, names.DATE, names.SERVERS, names.QUEUE, _TEAM), named)
+    wanted = names.START, names.DATE, *HEAD_COUNTS, names.QUEUE, _TEAM
+    header = find_header(table, wanted, named)
     if own := next((cell for cell in header.cells if fold(cell) == fold(pool)), None):
         return servers_in(forecast, table, {"servers": own})
-    if not (key := next((key for key in ("team", "queue") if key in header), None)):
+    key = next((key for key in ("team", "queue") if key in header), None)
+    if not (key and any(column.name in header for column in HEAD_COUNTS)):
         raise ValueError(
             f"{table}: has no head counts for the pool {quoted(pool)}; give --servers a table with "
             "a column of that name, or with the columns start, team and servers"
