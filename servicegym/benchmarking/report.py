@@ -1,12 +1,10 @@
 """What is made from a folder's rows: the CSV, the Markdown table and the HTML report."""
 
-import base64
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import jinja2
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator
 
 from servicegym.baselines.tree.rule import TreeRule
@@ -23,8 +21,9 @@ from servicegym.benchmarking.summary import (
     without_empty_columns,
 )
 from servicegym.common.files import write_bytes, write_csv
+from servicegym.common.pages import png_url, write_page
 from servicegym.common.plotting import COLOURS, GREY, label, new_figure, to_png
-from servicegym.common.text import percent, printable
+from servicegym.common.text import percent
 
 MAX_PICTURES = 400
 """A report holds no more, and so stays under about 20 MB."""
@@ -47,15 +46,9 @@ def write_outputs(store: Store, rows: Sequence[ResultRow], scores: Sequence[Suit
     write_csv(store.folder / CSV, flat_rows(rows))
     write_bytes(store.folder / MARKDOWN, to_markdown(tables, score_cells).encode())
     gallery = _Gallery(store)
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    page = templates.get_template("report.html").render(
+    write_page(
+        store.folder / REPORT,
+        Path(__file__).with_name("report.html"),
         sections=[_section(table, gallery) for table in tables],
         scores=score_cells,
         failures=failures_of(rows),
@@ -63,23 +56,22 @@ def write_outputs(store: Store, rows: Sequence[ResultRow], scores: Sequence[Suit
         versions=sorted({row.servicegym_version for row in rows}),
         pictures_left_out=gallery.count > MAX_PICTURES,
     )
-    write_bytes(store.folder / REPORT, page.encode())
 
 
 class _Gallery:
-    """Gives what jobs left in files: rules, and pictures as base64 until there are enough."""
+    """Gives what jobs left in files: rules, and pictures as URLs until there are enough."""
 
     def __init__(self, store: Store) -> None:
         self._store, self.count = store, 0
 
     def curves(self, table: SummaryTable) -> str | None:
         trained = [series for series in table.series if any(row.curve for row in series.rows)]
-        return _encoded(_learning_curves(table, trained)) if trained and self._has_room() else None
+        return png_url(_learning_curves(table, trained)) if trained and self._has_room() else None
 
     def of(self, row: ResultRow) -> list[tuple[str, str]]:
         folder = self._store.files_of(row)
         return [
-            (words, _encoded((folder / name).read_bytes()))
+            (words, png_url((folder / name).read_bytes()))
             for name, words in ((POLICY_PICTURE, "Actions"), (LOSS_PICTURE, "Loss map"))
             if (folder / name).is_file() and self._has_room()
         ]
@@ -154,7 +146,3 @@ def _learning_curves(table: SummaryTable, trained: list[Series]) -> bytes:
     axes.set(xlabel="training steps", ylabel="gap" if gaps else "value")
     figure.legend(loc="outside right upper", frameon=False)
     return to_png(figure)
-
-
-def _encoded(png: bytes) -> str:
-    return base64.b64encode(png).decode()
