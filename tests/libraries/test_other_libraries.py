@@ -141,6 +141,18 @@ def test_minari_records_none_of_the_scoring(tmp_path, monkeypatch):
     assert (dataset.total_episodes, dataset.total_steps) == (1, 5)
 
 
+def test_minari_rebuilds_an_env_from_tables(tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    env = sg.from_tables([[[0.9, 0.1]], [[0.5, 0.5]]], [[1], [0]])
+    episode = minari.data_collector.EpisodeBuffer(
+        observations=[0, 1], actions=[0], rewards=[1.0], terminations=[False], truncations=[True]
+    )
+    minari.create_dataset_from_buffers("tests/tables-v0", [episode], env=env)
+    again = minari.load_dataset("tests/tables-v0").recover_environment()
+    assert sg.solve(again).value == pytest.approx(5 / 6)
+
+
 @pytest.mark.filterwarnings("error:the score is simulated", "error:episodes are played")
 def test_numpy_to_torch_keeps_the_exact_gap():
     pytest.importorskip("array_api_compat")

@@ -39,6 +39,7 @@ class Objective:
     Attributes:
         work: What it has done so far, in operations that are estimated from the sizes of the
             chains. Unlike time, that is the same in every run.
+        evaluations: How many policies it has evaluated.
     """
 
     def __init__(self, tables: Tables, criterion: Criterion, optimum: float) -> None:

@@ -55,19 +55,19 @@ class TreeSearch:
         self._climbed: set[tuple[int, Tree, Condition | None]] = set()
         self._optimal_shares = objective.evaluate(objective.optimal_actions).shares
         self._tried_shares = self._optimal_shares  # a moving average over the restarts
-        self._floor, self._limit = -np.inf, 0.0
-        self._least_work = _MIN_EVALUATIONS * objective.work
+        self._floor, self._work_limit, self._evaluation_limit = -np.inf, 0.0, 0.0
         self._best: Scored | None = None
 
     def run(self, depth: int) -> Scored:
         """The best tree that was found. It is not `valid` only if none was."""
-        usual = [_WORK[min(level, len(_WORK) - 1)] for level in range(1, depth + 1)]
-        budgets = [0.0, *(self._effort * max(work, self._least_work) for work in usual)]
+        budgets = [self._effort * _WORK[min(level, len(_WORK) - 1)] for level in range(depth + 1)]
         with working("searching for a rule", sum(budgets)) as task:
             best = self._constant()
             for level in range(1, depth + 1):
                 self._floor = best.merit if best.valid else -np.inf
-                self._limit = self._objective.work + budgets[level]
+                self._work_limit = self._objective.work + budgets[level]
+                least = self._effort * _MIN_EVALUATIONS
+                self._evaluation_limit = self._objective.evaluations + least
                 self._search(level, task, sum(budgets[: level + 1]))
                 best = self._pruned()
                 if self._solved:
@@ -76,7 +76,8 @@ class TreeSearch:
 
     @property
     def _spent(self) -> bool:
-        return self._objective.work >= self._limit
+        done = self._objective
+        return done.work >= self._work_limit and done.evaluations >= self._evaluation_limit
 
     @property
     def _solved(self) -> bool:
@@ -98,7 +99,7 @@ class TreeSearch:
         current, failures = self._climb(self._best, depth, -np.inf), 0
         while not self._spent and failures < patience:
             before = self._best
-            task.done = done_at_the_end - (self._limit - self._objective.work)
+            task.done = done_at_the_end - max(self._work_limit - self._objective.work, 0)
             gap = (self._objective.optimum - before.merit) / self._objective.scale
             task.detail = f"depth {depth}" + (f", gap {percent(gap)}" if before.valid else "")
             found = self._restart(current, depth)

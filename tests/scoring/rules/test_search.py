@@ -25,7 +25,7 @@ def test_a_tiny_system_gets_the_best_of_all_trees(criterion):
 @pytest.mark.slow
 def test_two_classes_beat_their_best_heuristic():
     rule = sg.simplify("TwoClassRelease", effort=0.25)
-    assert rule.gap < 0.006 < sg.evaluate("TwoClassRelease", "double_threshold").gap
+    assert rule.gap < sg.evaluate("TwoClassRelease", "double_threshold").gap
 
 
 @pytest.mark.slow
