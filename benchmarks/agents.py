@@ -50,7 +50,7 @@ def run(case: Case, seed: int) -> dict[str, Any]:
 
 def _score(env: Any, agent: agents.Agent, seed: int) -> dict[str, float | None]:
     inner, name = env.unwrapped, env.spec.name
-    if name == "Reentrant" and (rule := getattr(agent.learned, "rule", None)):
+    if name == "Reentrant" and (rule := getattr(agent._model, "rule", None)):
         runs = 1_000 if inner.system.stations == 2 else 100  # 100 could not tell it from theirs
         costs = costs_from_empty(inner.network, rule, runs, seed=seed)
         published = PUBLISHED[inner.system.kind][inner.system.stations - 2]

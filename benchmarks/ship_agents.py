@@ -65,9 +65,9 @@ def ship(case: Case, reuse: bool) -> str:
     file = f"{case.key}.npz"
     entries = [entry for entry in shipped.entries() if entry["file"] != file]
     if own > theirs:
-        assert isinstance(agent.learned, LearnedPolicy)
+        assert isinstance(agent._model, LearnedPolicy)
         packed = io.BytesIO()
-        np.savez_compressed(packed, allow_pickle=False, **agent.learned.arrays)
+        np.savez_compressed(packed, allow_pickle=False, **agent._model.arrays)
         write_bytes(shipped.FOLDER / file, packed.getvalue())
         entry = {"env": env.spec.id, "parameters": case.parameters, "file": file}
         entries.append(entry | {"algo": agent.learner, "steps": agent.steps, "seed": SEED})
