@@ -83,7 +83,7 @@ def command(
         planner = Planner(asked.goal, asked.rates, measured=True)
         handle_times = asked.handle_times(outlook.forecast)
         cost = cost_of_error(outlook, planner, handle_times) if handle_times else None
-        verdict = asked.verdict or past.verdict
+        verdict = asked.take_verdict(past.verdict)
         chart = plotting.to_png(outlook_report.draw_outlook(outlook))
         write_csv(folder / TABLE, outlook.stored_rows())
         write_bytes(folder / PLOT, chart)
@@ -95,7 +95,7 @@ def command(
         print_json(_summary(outlook, days, cost) | trust | {"files": files})
         return
     _print(outlook, cost)
-    if outlook.check and not handle_times:
+    if outlook.check and not handle_times and outlook.forecast.hours < 24:
         say("With --aht, this would also say what the error means for the service level.")
     if verdict:
         say(verdict.trust)

@@ -151,6 +151,7 @@ def command(
             )
         counts = None if heads is None else [heads] * len(read.calls)
         counts = servers_in(read, table, of_table) if table else counts
+    asked.take_verdict(read.verdict)
     planner, unit, handle_times = _planner(asked, read, forecast)
     files = [TABLE, PLOT, *([ROSTER_TABLE, ROSTER_PLOT] if shifts else [])]
     folder = output_folder(out, "staff", [*files, report_name(out, "staff")], overwrite=overwrite)
@@ -164,7 +165,6 @@ def command(
             carry_over=carry_over,
             what_if=what_if,
         )
-    asked.verdict = asked.verdict or read.verdict
     with progress("Writing"):
         written = _write(plan, asked, forecast.name, folder)
     _show(plan, asked, unit, written, json)

@@ -1,5 +1,6 @@
 """The goal and the model that `staff` and `forecast` take from their flags and a config."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -46,6 +47,17 @@ class Asked:
         if forecast.handle_times:
             return [each + self.between_calls for each in forecast.handle_times]
         return [self.unit] * len(forecast.calls) if self.usual else None
+
+    def take_verdict(self, of_table: "Verdict | None") -> "Verdict | None":
+        """The config's verdict, or else the table's."""
+        if of_table and not self.verdict:
+            self.verdict = of_table
+            warnings.warn(
+                "`fit` checked the model with the patience and the time between calls that it "
+                "wrote to centre.toml; pass that with --config",
+                stacklevel=1,
+            )
+        return self.verdict
 
     def remarks(self, handle_time: float) -> list[str]:
         """What to say beside any answer, for calls of about so many hours."""

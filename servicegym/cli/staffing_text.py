@@ -181,6 +181,7 @@ def _printed(plan: "Plan", row: dict[str, Any]) -> dict[str, Any]:
     def of_calls(key: str) -> str | None:
         return percent(row.get(key), 1) if row["calls"] else None
 
+    wait = duration(row["mean_wait"]) if row["stable"] else "unbounded"
     cells = {
         "start": (True, row["start"]),
         "calls": (True, row["calls"]),
@@ -195,7 +196,7 @@ def _printed(plan: "Plan", row: dict[str, Any]) -> dict[str, Any]:
         "service level": (True, of_calls("service_level")),
         "with cover": ("roster_service_level" in row, of_calls("roster_service_level")),
         "hang up": (goal.patience, of_calls("abandonment")),
-        "mean wait": (True, duration(row["mean_wait"]) if row["stable"] else "unbounded"),
+        "mean wait": (True, wait if row["calls"] else None),
         "occupancy": (planner.measured or goal.max_occupancy < 1, percent(row["utilisation"], 1)),
         "if they tire": (plain and plan.what_if, row["fatigue_servers"]),
         "textbook": (not planner.measured, row["textbook_servers"]),

@@ -1,31 +1,15 @@
-"""The search for a head count, and the steady-state rewards of the staffing loop."""
+"""The steady-state rewards of the staffing loop."""
 
-import bisect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from servicegym.common.arrays import Floats, Ints
-from servicegym.common.errors import TooLargeError
 from servicegym.common.jit import jit
 from servicegym.exact import erlang
 from servicegym.exact.pool.stationary import stationary
-from servicegym.exact.pool.steady import MAX_SERVERS
 from servicegym.exact.pool.waiting import late_share
 from servicegym.systems.staffing import Scenarios, StaffingLoop
-
-
-def fewest(enough: Callable[[int], bool], least: int, scanned: int = 0) -> int:
-    """The first count from `least` that is enough: one by one for `scanned`, then by bisection."""
-    low = high = least
-    while not enough(high):
-        if high >= MAX_SERVERS:
-            raise TooLargeError(
-                f"the target needs more than the limit of {MAX_SERVERS:,} servers; split the pool"
-            )
-        low, high = high + 1, min(high + max(1, high - least - scanned), MAX_SERVERS)
-    return low + bisect.bisect_left(range(low, high), True, key=enough)
 
 
 def steady_reports(

@@ -278,7 +278,15 @@ def test_mail_is_not_pooled_with_calls(staff, table):
 
 
 @pytest.mark.parametrize(
-    "cells", ["180000,180000", "3:00:00,3:00:00", "3,3", "0.0020833,0.0020833", "18000,18000", "5:00:10,5:00:10"]
+    "cells",
+    [
+        "180000,180000",
+        "3:00:00,3:00:00",
+        "3,3",
+        "0.0020833,0.0020833",
+        "18000,18000",
+        "5:00:10,5:00:10",
+    ],
 )
 def test_a_handle_time_that_cannot_be_true_is_refused_with_a_hint_that_is_right(staff, cells):
     table = "start,calls,Time handling\n9:00,100,{}\n9:30,100,{}\n".format(*cells.split(","))
@@ -406,3 +414,13 @@ def test_the_page_and_its_pictures(staff):
     assert "128 hours on the phones" in page.answer
     assert (len(page.pictures), page.tables[0][1][0]) == (2, "Fri 27 Mar")
     assert page.tables[-1][2][:5] == ["Mon 30 Mar", "08:00", "16:00", MARKUP, "8"]
+
+
+def test_a_roster_gets_more_people_where_spare_ones_make_it_miss(cli):
+    calls = 15, 15, 30, 15, 15, 15
+    rows = "".join(f"{8 + n // 4}:{n % 4 * 15:02},{count}\n" for n, count in enumerate(calls))
+    Path("day.csv").write_text("start,calls\n" + rows)
+    ask = "--aht 30min --target 80% --within 1min --carry-over --shifts 30min,45min"
+    text = cli("staff", "day.csv", *ask.split()).out
+    assert "the need was raised in 1 of" in text
+    assert float(re.search(r"([\d.]+)% in its worst interval", text)[1]) >= 80

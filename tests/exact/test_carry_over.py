@@ -78,7 +78,7 @@ DAYS = {
 }
 
 
-def against_simulation(name, days, simulator=simulate):
+def against_simulation(name, days):
     """The exact and the simulated level, abandonment and wait, and the standard errors."""
     rates, heads, within, patience, table, onset, repeats = DAYS[name]
     ahts = [0.2, 0.25, 0.2, 0.15]
@@ -89,7 +89,7 @@ def against_simulation(name, days, simulator=simulate):
         **{"recovery_rate": 0.5, "carry_over": True, "repeats": repeats},
     )
     exact = np.array([column(answers, x) for x in ("service_level", "abandonment", "mean_wait")]).T
-    counts = simulator(
+    counts = simulate(
         *(days, np.array(rates, float), np.array(ahts), np.array(heads), 0.5, within),
         *(1 / patience if patience else 0.0, np.array(table), onset, 0.5, int(repeats)),
     )

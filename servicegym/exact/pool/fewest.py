@@ -1,16 +1,34 @@
-"""Head counts with which every interval of an opening passes a check, and none can be lowered.
+"""The search for a head count, and for those of an opening.
 
-One pass gives each interval in turn the fewest that will do. Then head counts are lowered one at a
-time for as long as every interval still passes. That is a local minimum: one more server in one
+There, one pass gives each interval in turn the fewest that will do. Then head counts are lowered
+one at a time while every interval still passes. That is a local minimum: one more server in one
 interval may let several go in others.
 """
 
+import bisect
+import functools
 from collections.abc import Callable, Sequence
 
+from servicegym.common.errors import TooLargeError
 from servicegym.common.progress import counted, working
 from servicegym.exact.pool.opening import Check, Opening
+from servicegym.exact.pool.steady import MAX_SERVERS
 from servicegym.exact.pool.transient import Handover, Interval, TransientPool
-from servicegym.exact.staffing import fewest
+
+WARM_UP = 32
+"""The last intervals of a cycle that are staffed first, for the queue that they leave."""
+
+
+def fewest(enough: Callable[[int], bool], least: int, scanned: int = 0) -> int:
+    """The first count from `least` that is enough: one by one for `scanned`, then by bisection."""
+    low = high = least
+    while not enough(high):
+        if high >= MAX_SERVERS:
+            raise TooLargeError(
+                f"the target needs more than the limit of {MAX_SERVERS:,} servers; split the pool"
+            )
+        low, high = high + 1, min(high + max(1, high - least - scanned), MAX_SERVERS)
+    return low + bisect.bisect_left(range(low, high), True, key=enough)
 
 
 def fewest_near(enough: Callable[[int], bool], least: int, guess: int) -> int:
@@ -28,37 +46,37 @@ def fewest_servers(guess: Opening, check: Check) -> list[int]:
     """The head counts. Those of `guess` set only where the search begins."""
     opening = Opening(guess.pool, _in_turn(guess, check), periodic=guess.periodic)
     # Only a cycle can fail here, since its first interval inherits another queue than was assumed.
-    while failing := opening.solve(check):
-        for n in failing:
-            interval = opening.intervals[n]
-            opening.intervals[n] = interval._replace(servers=interval.servers + 1)
+    while opening.solve(check):
+        opening.intervals = (
+            _in_turn(opening, check, raising=True)
+            if opening.stable
+            else [each._replace(servers=each.servers + 1) for each in opening.intervals]
+        )
     _lower(opening, check)
     return [each.servers for each in opening.intervals]
 
 
-def _in_turn(guess: Opening, check: Check) -> list[Interval]:
-    pool, chosen = guess.pool, list[Interval]()
-    states = [pool.empty]
-    for interval in guess.intervals if guess.periodic else ():
-        states[0] = pool.passage(states[0], interval).end
-    excess = 0
-    for n, interval in enumerate(counted("choosing", guess.intervals, "intervals")):
-        first = max(n - pool.reach, 0)
+def _in_turn(guess: Opening, check: Check, *, raising: bool = False) -> list[Interval]:
+    """`raising` starts from the periodic solution of `guess`, and lowers none of its counts."""
+    pool, size = guess.pool, len(guess.intervals)
+    chosen, states, excess = list[Interval](), [guess.passage(-1).end if raising else pool.empty], 0
+    warm_up = min(WARM_UP, size) if guess.periodic and not raising else 0
+
+    def enough(ahead: list[Interval], count: int) -> bool:
+        # Until their turn, the next intervals are taken to differ from the guess by as much.
+        more, first = count - ahead[0].servers, max(len(chosen) - pool.reach, 0)
+        trial = [each._replace(servers=max(each.servers + more, 0)) for each in ahead]
+        return _all_pass(pool, states[first], [*chosen[first:], *trial], check)
+
+    for n in counted("choosing", range(-warm_up, size), "intervals"):
+        interval = guess.intervals[n]
         ahead = [interval, *guess.later(n)]
-
-        def enough(
-            count: int, first: int = first, n: int = n, ahead: list[Interval] = ahead
-        ) -> bool:
-            # Until their turn, the next intervals are taken to differ from the guess by as much.
-            more = count - ahead[0].servers
-            trial = [each._replace(servers=max(each.servers + more, 0)) for each in ahead]
-            return _all_pass(pool, states[first], [*chosen[first:n], *trial], check)
-
-        count = fewest_near(enough, 0, interval.servers + excess)
+        least = interval.servers if raising else 0
+        count = fewest_near(functools.partial(enough, ahead), least, interval.servers + excess)
         chosen.append(interval._replace(servers=count))
         states.append(pool.passage(states[-1], chosen[-1]).end)
         excess = count - interval.servers
-    return chosen
+    return chosen[-size:]
 
 
 def _all_pass(

@@ -80,7 +80,7 @@ def staff(
         30
         >>> day = sg.staff([20, 44, 60], 0.8, 2 / 60, aht=20 / 60, interval=0.5, carry_over=True)
         >>> [each.servers for each in day]
-        [5, 14, 21]
+        [5, 14, 20]
     """
     if handle_time is not None and aht is not None:
         raise ValueError(

@@ -42,7 +42,7 @@ def assessment(plan: Plan) -> list[str]:
             f"worst at {when(plan.forecast, worst)}, with "
             f"{percent(plan.rows[worst]['service_level'], 1)}."
         )
-    return [found, f"Meeting it throughout takes {hours(plan.hours('needed_servers'))}."]
+    return [found, f"Meeting the target throughout takes {hours(plan.hours('needed_servers'))}."]
 
 
 def carry_over(plan: Plan) -> list[str]:

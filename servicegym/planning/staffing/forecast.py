@@ -113,7 +113,7 @@ def read_forecast(
             f"{sheet.place}: has {most:,} intervals, and the limit is {MAX_INTERVALS:,}; "
             "choose a part with --from and --to, or split it into several files"
         )
-    calls, closed = _calls(sheet, counts, sparse)
+    calls, closed = _calls(sheet, counts, sparse, notes)
     times, spare = read_starts(sheet, queue, calls, notes)
     calls[spare] = 0
     minutes, firsts, which = np.unique(times.minutes, return_index=True, return_inverse=True)
@@ -215,13 +215,17 @@ def _within_dates(sheet: Sheet, queue: Ints, ends: bool, notes: list[str]) -> tu
     return part, queue[np.isin(sheet.ids, part.ids)]
 
 
-def _calls(sheet: Sheet, columns: list[str], sparse: bool) -> tuple[Floats, Bools]:
+def _calls(
+    sheet: Sheet, columns: list[str], sparse: bool, notes: list[str]
+) -> tuple[Floats, Bools]:
     """The calls in each row, and whether it is closed."""
     rows = list(zip(*map(sheet.texts, columns), strict=True))
     closed = np.array([any(row) and {*map(str.lower, row)} <= {"", *_CLOSED} for row in rows])
     empty = np.array([not any(row) for row in rows])
     if sparse:
         blank, closed = closed | empty, np.array(["closed" in map(str.lower, row) for row in rows])
+        if empty.any():
+            notes.append(f"Rows whose calls are empty are taken to have none: {empty.sum():,}.")
     elif "aht" in sheet.columns:
         # One empty cell may be a slip, but a report leaves a whole row empty when nothing came.
         quiet = empty & (np.array(sheet.texts("aht")) == "")

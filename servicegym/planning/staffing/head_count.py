@@ -14,10 +14,9 @@ from servicegym.common.errors import TooLargeError
 from servicegym.common.parameters import Count, NonNegative, Number, Parameters, Positive
 from servicegym.common.progress import working
 from servicegym.exact import erlang
-from servicegym.exact.pool.fewest import fewest_near
+from servicegym.exact.pool.fewest import fewest, fewest_near
 from servicegym.exact.pool.impatient import ImpatientPool, LongQueueError
 from servicegym.exact.pool.steady import SteadyState, least_stable, sustained_rate
-from servicegym.exact.staffing import fewest
 from servicegym.systems.pool_rates import SteadyRates
 from servicegym.systems.staffing import Target, meets
 

@@ -64,17 +64,12 @@ def during(forecast: Forecast, hours: Sequence[Hours]) -> Forecast:
     inside = np.isin(keys(wall), keys(open_starts))
     if not inside.any():
         raise ValueError("--open: no interval of the forecast lies within these hours")
-    if lost := np.flatnonzero(
-        ~inside & np.array(forecast.required or forecast.calls, bool)
-    ).tolist():
-        what = (
-            "head counts"
-            if forecast.required
-            else f"{np.take(forecast.calls, lost).sum():,g} calls"
-        )
+    lost = np.where(inside, 0, forecast.required or forecast.calls)
+    if lost.any():
+        what = "head counts" if forecast.required else f"{lost.sum():,g} calls"
         warnings.warn(
             f"the {what} outside the opening hours are left out, the first at "
-            f"{forecast.labels[lost[0]]}",
+            f"{forecast.labels[np.flatnonzero(lost)[0]]}",
             stacklevel=2,
         )
     distinct, firsts = np.unique(keys(open_starts), return_index=True)
@@ -127,9 +122,8 @@ def _open_starts(forecast: Forecast, hours: Sequence[Hours]) -> Any:
         # A night belongs to the day on which it begins.
         days = listed
         if each.closes > DAY:
-            days = np.unique(
-                (wall - each.opens)[(wall - each.opens) % DAY < each.closes - each.opens] // DAY
-            )
+            nights, clocks = np.divmod(wall - each.opens, DAY)
+            days = np.unique(nights[clocks < each.closes - each.opens])
         days = days[np.isin(days % 7, each.weekdays or range(7))]
         starts.append((DAY * days[:, None] + np.arange(each.opens, each.closes, length)).ravel())
     return np.concatenate(starts)

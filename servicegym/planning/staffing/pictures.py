@@ -28,9 +28,8 @@ class Steps:
 
     def __init__(self, forecast: Forecast) -> None:
         self._forecast, count = forecast, min(len(forecast.starts), MOST_DRAWN)
-        first = int(
-            np.convolve(forecast.required or forecast.calls, np.ones(count), "valid").argmax()
-        )
+        sizes = forecast.required or forecast.calls
+        first = int(np.convolve(sizes, np.ones(count), "valid").argmax())
         self._drawn = slice(first, first + count)
         gaps = np.diff(forecast.starts[self._drawn])
         self._closed = np.flatnonzero(gaps > forecast.hours * 1.001) + 1
@@ -57,9 +56,7 @@ class Steps:
             axes.set_xticks(ticks, names if tilt else labels, rotation=tilt)
             for label in axes.get_xticklabels():
                 label.set_horizontalalignment("right" if tilt else "left")
-            for each in (
-                axes.figure.axes if axes.get_shared_x_axes().get_siblings(axes)[1:] else [axes]
-            ):
+            for each in axes.get_shared_x_axes().get_siblings(axes):
                 each.grid(axis="x", color="0.88")
         else:
             axes.set_xticks(ticks, clocks)
@@ -103,8 +100,8 @@ def draw_intervals(plan: "Plan") -> "Figure":
         draw(heads, "erlang_c_servers", "Erlang C", plotting.ORANGE)
         draw(levels, "erlang_c_service_level", "Erlang C's head counts", plotting.ORANGE)
     if plan.what_if:
-        draw(heads, "fatigue_servers", "needed if they tire", plotting.RED)
-        draw(levels, "fatigue_service_level", "if they tire", plotting.RED)
+        draw(heads, "fatigue_servers", "needed if they tire", plotting.RED, linestyle=":")
+        draw(levels, "fatigue_service_level", "if they tire", plotting.RED, linestyle=":")
     if plan.planner.goal.shrinkage:
         draw(heads, "rostered", "with shrinkage", plotting.GREEN)
     draw(levels, "roster_service_level", "with the roster", plotting.PURPLE)

@@ -134,7 +134,8 @@ def _check_coverable(grid: Slots, spell: Ints, need: Ints, changes: Any, repeats
         raise ValueError(
             f"no shift can be at work at {grid.label(spell[bare.argmax()])}"
             f"{'' if repeats else f' and lie within {hours}'}; "
-            "allow a shorter shift, or other times for starts or breaks"
+            "allow a shorter shift or other times for starts or breaks, or if the centre is open "
+            "for longer, give its hours with --open"
         )
 
 
