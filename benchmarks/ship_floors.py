@@ -24,9 +24,28 @@ from servicegym.systems.network.families import Reentrant
 
 LINES = [f"{kind}:{stations}" for kind in (1, 2) for stations in range(2, 11)]
 
-STATES = {"1:2": 1_800_000, "1:3": 500_000, "1:5": 100_000, "1:10": 60_000, "2:2": 300_000}
-"""Of one window. More give a higher floor, and a longer wait the first time that it is needed."""
-OTHER_STATES = 25_000
+SIZES = {
+    "1:2": (1_800_000, 1),
+    "1:3": (300_000, 1.5),
+    "1:5": (100_000, 2),
+    "1:10": (60_000, 2),
+    "2:2": (300_000, 2),
+    "2:3": (36_000, 4),
+}
+"""A window's states in the search, and the factor by which it is then widened.
+
+More states give a higher floor, and a longer wait the first time that it is needed.
+"""
+OTHER_SIZE = (12_000, 4)
+
+
+def widened(window: Window, factor: float) -> Window:
+    """The same prices with up to `factor` times the states. Wider caps never weaken a cut."""
+    sizes = np.add(window.caps, 1)
+    first, most = sizes.copy(), factor * sizes.prod()
+    while (fits := sizes.prod() / sizes * (sizes + 1) <= most).any():
+        sizes[np.argmax(fits * first / (sizes + 0.5))] += 1
+    return window._replace(caps=tuple((sizes - 1).tolist()))
 
 
 def ship(name: str, model: Model, windows: list[Window]) -> None:
@@ -116,7 +135,8 @@ def main() -> None:
         if arguments.check:
             windows = store.shipped_windows(model)
         else:
-            found = [table.window for table in search(model, STATES.get(line, OTHER_STATES))]
+            states, factor = SIZES.get(line, OTHER_SIZE)
+            found = [widened(table.window, factor) for table in search(model, states)]
             windows = [w._replace(prices=w.prices.round(4), tolls=w.tolls.round(4)) for w in found]
             ship(f"Reentrant, kind {kind}, {stations:2} stations", model, windows)
         searched = time.process_time()

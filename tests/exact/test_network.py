@@ -88,7 +88,7 @@ def test_a_capped_network_too_large_for_tables_has_a_floor():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_dropping_classes_never_raises_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(capped, "TABLE_SIZES", (300,))
+    monkeypatch.setattr(capped, "PART_SIZE", 300)
     env = make(network=random_network(seed, load=0.9), caps=5, idling=True)
     assert 0 < upstream_floor(env.network) <= -sg.solve(env).value + 1e-9
 

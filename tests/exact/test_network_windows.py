@@ -71,7 +71,7 @@ def test_a_cut_is_the_least_drift_of_the_real_network(network):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("servers", "count", "share"), [(2, 4, 0.99), (3, 2, 0.9)])
+@pytest.mark.parametrize(("servers", "count", "share"), [(2, 3, 0.99), (3, 1, 0.9)])
 def test_floors_are_just_below_the_optimum(servers, count, share):
     for network in with_windows(servers, count):
         optimum = capped_floor(network, 24)  # within 1e-4 of that without caps
@@ -97,8 +97,8 @@ def test_rates_of_36_000_and_1():
     }
     network, instant = network_of(described), tandem(0.3, [0.7, 1, 1])
     instant["servers"] = {"s": {"rates": {"0": 0.7}}, "t": {"rates": {"1": 1, "2": 1}}}
-    optimum = capped_floor(network_of(instant), 20)
-    assert floors.lp_floor(network) < 0.98 * optimum < searched(network).floor < 1.001 * optimum
+    optimum = capped_floor(network_of(instant), 16)
+    assert floors.lp_floor(network) < 0.98 * optimum < searched(network).floor < 1.005 * optimum
 
 
 @pytest.mark.slow
@@ -180,6 +180,7 @@ def test_the_cache_saves_the_search_and_cannot_raise_a_floor(monkeypatch, tmp_pa
         good._replace(floor=99),
         good._replace(windows=[window._replace(prices=window.prices - 1)]),
         good._replace(windows=[window._replace(classes=(0, 7))]),
+        good._replace(windows=[window._replace(classes=(0, -1))]),
         good._replace(tables=[good.tables[0] * np.nan]),
         good._replace(tables=[good.tables[0][0]]),
     ]

@@ -20,6 +20,7 @@ SIMULATED = reference("networks")["computed_by_simulation"]
 @pytest.fixture(autouse=True)
 def small_floors(monkeypatch):
     monkeypatch.setattr(floors.capped, "TABLE_SIZES", (2_000,))
+    monkeypatch.setattr(floors.capped, "PART_SIZE", 200)
     monkeypatch.setattr(floors, "window_floor", lambda model: floors.Program(model, []).floor())
     monkeypatch.setattr(floors, "_best_floor", floors._best_floor.__wrapped__)
 

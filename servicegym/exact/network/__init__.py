@@ -91,11 +91,10 @@ def window_floor(model: Model) -> float:
                 return floor
     try:
         windows = store.shipped_windows(model)
-        solved = solve(
-            model, tables_for(model, windows) if windows else search_within(model, BUDGET)
-        )
+        tables = tables_for(model, windows) if windows else search_within(model, BUDGET)
     except TooLargeError:
         return 0.0
+    solved = solve(model, tables)
     store.save(model, BUDGET, solved)
     return solved.floor
 

@@ -39,7 +39,7 @@ class Bundle:
         self._duals = np.zeros(len(self._limits))
 
         own = [np.append(window.prices, window.tolls) for window in windows]
-        self.first_point = np.concatenate([*own, np.zeros(len(program.gains))])
+        self.first_point = np.concatenate([*own, program.start(windows)])
         self._starts = np.cumsum([0, *map(len, own)])
         self._slopes = np.zeros((len(windows), MAX_PLANES, max(map(len, own))))
         self._heights = np.full((len(windows), MAX_PLANES), np.inf)

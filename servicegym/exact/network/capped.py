@@ -4,7 +4,7 @@ That network can copy any policy of the given one, and then never holds more in 
 may be 0, which drops the class.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,9 @@ from servicegym.systems.tables import tabulate
 
 TABLE_SIZES = (6_000, 50_000, 400_000)
 """The states × joint actions of the capped networks that are solved, one after another."""
+
+PART_SIZE = 50_000
+"""The same, for each network of first classes."""
 
 MAX_STEPS = 100  # of policy iteration
 
@@ -45,7 +48,7 @@ def upstream_floor(network: Network) -> float:
     """The best floor from the first few classes that jobs reach, for a network with many."""
     best = 0.0
     for part in _upstream_parts(network):
-        cap = _largest_cap(part, TABLE_SIZES[len(TABLE_SIZES) // 2])
+        cap = _largest_cap(part, PART_SIZE)
         found = capped_floor(part, cap) if cap else None
         if found is None or found < 0.8 * best:
             break
@@ -92,7 +95,7 @@ def _upstream_parts(network: Network) -> Iterator[Network]:
         yield _part(network, [names[k] for k in kept])
 
 
-def _part(network: Network, names: Sequence[str]) -> Network:
+def _part(network: Network, names: list[str]) -> Network:
     """The network in which a job leaves, where it would join a class that is not named."""
 
     def within(table: dict[str, float]) -> dict[str, float]:

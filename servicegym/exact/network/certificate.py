@@ -1,4 +1,4 @@
-"""The checker. Whatever prices, tables and multipliers it is given, what it returns is a floor.
+"""The checker. Whatever the prices, tables and multipliers, what it returns is a floor.
 
 X holds the jobs of each class. Each server takes one action a at a time. Over a long run, s_a is
 the share of the time spent on a, z_aj the mean of X_j·[a is taken], and x_j the mean of X_j. So
@@ -52,8 +52,9 @@ class Multipliers(NamedTuple):
 def checked_cut(model: Model, window: Window, table: Floats) -> Cut:
     """The cut that a table proves. Its shape gives the caps."""
     classes, f = list(window.classes), np.asarray(table, dtype=float)
-    if (window.prices < 0).any() or len(set(classes)) != f.ndim or min(f.shape) < 2:
-        raise ValueError("a window needs prices ≥ 0, and an axis for each of its classes")
+    known = set(classes).intersection(range(len(model.costs)))
+    if (window.prices < 0).any() or not len(classes) == len(known) == f.ndim or min(f.shape) < 2:
+        raise ValueError("a window needs prices ≥ 0, and an axis for each of its distinct classes")
     y, actions = np.indices(f.shape, sparse=True), model.actions(classes)
 
     def moved(values: Floats, j: int, step: int) -> Floats:

@@ -15,7 +15,7 @@ def _choose(
     """Put each server's best option in `chosen`, and return r. The last price is the toll."""
     total = 0.0
     for server in range(len(chosen)):
-        best = np.inf
+        best, chosen[server] = np.inf, options.first[server + 1] - 1  # which is always allowed
         for o in range(options.first[server], options.first[server + 1]):
             source, row = options.source[o], options.action[o]
             if source != NONE and not allows(options, o, jobs[source]):

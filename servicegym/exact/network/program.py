@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from servicegym.common.arrays import Ints
+from servicegym.common.arrays import Floats, Ints
 from servicegym.common.errors import NotConvergedError, TooLargeError
 from servicegym.exact.lp import LinearProgram, solve_lp
 from servicegym.exact.network.certificate import Cut, Multipliers, checked_floor
@@ -73,6 +73,14 @@ class Program:
         jumps = model.shares @ model.squares @ self._to_quadratic / 2
         serving = model.shares[:count] * self.priced
         self.gains = np.concatenate([serving, jumps, np.zeros(by_server.sum())])
+        self._largest_column = count + len(first) + largest[model.server[a], j]
+
+    def start(self, windows: Sequence[Window]) -> Floats:
+        """The u that has only each server's largest P_aj, for the prices of these windows."""
+        prices = sum(self.price_columns(window) @ window.prices.ravel() for window in windows)
+        u = np.zeros(len(self.gains))
+        np.maximum.at(u, self._largest_column, np.asarray(prices)[: len(self._largest_column)])
+        return u
 
     def price_columns(self, window: Window) -> Any:
         """The coefficients of a window's prices, with a column for each."""

@@ -22,6 +22,7 @@ GROWTH = 3  # of the states, from one stage to the next
 RUNS = 5  # of sweeps in a round, and up to five times as many in a table that needs less room
 
 _LONGEST, _LAST_STRIDE = 50.0, 3.0  # multiples of the bundle's metric
+_EVENTS = 20_000  # of a window's simulation, and more in a large table
 _ROUND_WORK = 5e6  # of a window's simulation and bookkeeping
 
 
@@ -44,9 +45,8 @@ def search_within(model: Model, budget: float) -> list[Table]:
         for count, table in zip(terms, own.tables, strict=True)
     )
     least = (FIRST_ROUNDS + 2 * MIDDLE_ROUNDS + LAST_ROUNDS) * per_round
-    at_full_size = (
-        LAST_ROUNDS + MIDDLE_ROUNDS / (GROWTH - 1) + MAX_SOLVING_SWEEPS / (2 * RUNS * RUN)
-    )
+    solving = MAX_SOLVING_SWEEPS / 2 / (RUNS * RUN)  # in rounds
+    at_full_size = MIDDLE_ROUNDS / (GROWTH - 1) + LAST_ROUNDS + solving
     pace = min(0.7 * budget / least, 1)
     return own.finish((budget / pace - least) / (at_full_size * sum(terms)), pace)
 
@@ -78,9 +78,8 @@ class _Search:
             jobs = self.bundle.slope(w)[: prices.size].reshape(prices.shape).sum(axis=0)
             servers = len(np.unique(model.server[model.actions(classes)]))
             caps.append(caps_for(jobs / servers, states))
-        if sum(np.prod(np.add(own, 1)) for own in caps) < 1.5 * sum(
-            table.values.size for table in self.tables
-        ):
+        before = sum(table.values.size for table in self.tables)
+        if sum(np.prod(np.add(own, 1)) for own in caps) < 1.5 * before:
             return False
         for table, own in zip(self.tables, caps, strict=True):
             table.resize(own)
@@ -123,7 +122,7 @@ class _Search:
             if np.isfinite(expected := self.bundle.gain(w, point)):
                 table.gain = expected
             table.improve(int(RUNS * np.clip(room / states, 1, 5)))
-            gain, slope = table.simulate(20_000 + min(states // 2, 400_000), self._streams)
+            gain, slope = table.simulate(_EVENTS + min(states // 2, 400_000), self._streams)
             self.bundle.add(w, point, gain, slope)
             gains.append(gain)
         return self.bundle.value(point, gains)

@@ -54,7 +54,7 @@ class Table:
         self._lay_out(values)
 
     def solve(self) -> Array:
-        """The best table that is met until its cut stops rising, or the sweeps are spent."""
+        """The best table that is met until its cut is near the gain, or the sweeps are spent."""
         best, best_values = -np.inf, self.values.copy()
         for _ in range(MAX_SOLVING_SWEEPS // (RUN * _RUNS_PER_CHECK)):
             self.improve(_RUNS_PER_CHECK)

@@ -9,7 +9,7 @@ from servicegym.exact.network.model import Model, Window
 
 MAX_WINDOW_CLASSES = 8
 
-_RARE = 1e-4  # a cap is not raised once a geometric queue would pass it this seldom
+_RARE = 1e-6  # a cap is not raised once a geometric queue would pass it this seldom
 
 
 def first_windows(model: Model) -> list[Window]:
