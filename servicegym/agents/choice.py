@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -53,9 +52,11 @@ def choose(
     first = name if algo else first_algorithm(_defaults_file(task.env), _suited(task))
     if ALGORITHMS[name].unsuited(task):
         name = first
-    earlier = None
-    with suppress(ValueError):
+    earlier, refusal = None, ""
+    try:
         earlier = settings_for(task, first, asked, first_release=True)
+    except ValueError as error:
+        refusal = "" if first == name else f". Nor do they fit {error}"
     if (
         earlier
         and resumed
@@ -65,9 +66,9 @@ def choose(
     else:
         try:
             return name, settings_for(task, name, asked)
-        except ValueError:
+        except ValueError as error:
             if earlier is None:
-                raise
+                raise ValueError(f"{error}{refusal}") from None
         reason = f"does not take the settings {', '.join(sorted(asked.keys() - {'steps'}))}"
     if first != name:
         warnings.warn(

@@ -30,7 +30,7 @@ from servicegym.common.errors import NotConvergedError
 from servicegym.common.files import to_json
 from servicegym.common.loading import describe_error, file_of
 from servicegym.common.text import printable
-from servicegym.envs.constrained import limits_of_env
+from servicegym.envs.constrained import limits_of_env, within
 from servicegym.exact.mdp.policy_value import Criterion
 from servicegym.scoring.evaluators.best_known import best_known
 from servicegym.scoring.evaluators.evaluator import EvaluationOptions
@@ -77,8 +77,8 @@ def _results(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
         policy, files = trained.policy, trained.files
         results |= trained.record
     elif job.kind == "baseline":
-        within = evaluator.options.criterion if case.limits else None
-        policy = build_baseline(wrapped.env, job.policy, within)
+        criterion = evaluator.options.criterion if case.limits else None
+        policy = build_baseline(wrapped.env, job.policy, criterion)
         results["policy_parameters"] = getattr(policy, "parameters", {})
     elif job.kind == "best_known":
         policy = best_known(wrapped).policy

@@ -18,6 +18,7 @@ import numpy as np
 
 from servicegym.baselines.policy import PolicyBase
 from servicegym.envs.base import ServiceEnv
+from servicegym.envs.vector import ServiceVectorEnv
 from servicegym.scoring.play import known_wrappers as known
 
 ATOMS = {int, float, complex, bool, str, bytes, type(None)}
@@ -191,20 +192,21 @@ def attributes_of(thing: Any) -> dict[str, Any]:
     """Those in its `__dict__` and its slots."""
     kind: Any = type(thing)
     attributes = dict(vars(thing)) if kind.__dictoffset__ else {}
-    if isinstance(thing, ServiceEnv):
-        attributes.pop("_lookups", None)  # views of shared tables
+    if isinstance(thing, ServiceEnv | ServiceVectorEnv):
+        for views_of_shared_tables in ("_lookups", "_constants"):
+            attributes.pop(views_of_shared_tables, None)
     if isinstance(thing, PolicyBase):
         attributes.pop("stochastic", None)  # which only records what it has been seen to do
     if isinstance(thing, gym.Wrapper):
         attributes.pop("_cached_spec", None)
-    for name, slot in _slots(kind):
+    for name, slot in slots_of(kind):
         with suppress(AttributeError):
             attributes[name] = slot.__get__(thing)
     return attributes
 
 
 @functools.lru_cache(maxsize=1_024)
-def _slots(kind: type) -> list[tuple[str, Any]]:
+def slots_of(kind: type) -> list[tuple[str, Any]]:
     return [
         (name, slot)
         for base in kind.__mro__

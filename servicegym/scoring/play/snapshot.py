@@ -10,13 +10,20 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from types import CellType, FunctionType, SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pydantic import BaseModel
 
 from servicegym.baselines.batched import is_tensor
-from servicegym.scoring.play.reachable import ATOMS, MAX_ARRAY_BYTES, Globals, walk
+from servicegym.scoring.play.reachable import (
+    ATOMS,
+    MAX_ARRAY_BYTES,
+    Globals,
+    attributes_of,
+    slots_of,
+    walk,
+)
 
 _FOREIGN = {*sys.stdlib_module_names, "torch", "numba", "matplotlib"} - {"__main__"}
 _LOCKS = (type(threading.Lock()), type(threading.RLock()), threading.Condition, threading.Thread)
@@ -132,17 +139,11 @@ def _save(thing: Any, undo: list[Callable[[], Any]], always: bool) -> Iterable[o
 def _save_attributes(thing: Any, undo: list[Callable[[], Any]]) -> Iterable[object]:
     attributes = getattr(thing, "__dict__", {})
     undo.append(partial(_restore_dict, attributes, dict(attributes)))
-    slots = {
-        slot: slot.__get__(thing)
-        for kind in type(thing).__mro__
-        if "__slots__" in vars(kind)
-        for name, slot in vars(kind).items()
-        if type(slot).__name__ == "member_descriptor" and hasattr(thing, name)
-    }
-    undo.extend(partial(slot.__set__, thing, value) for slot, value in slots.items())
-    if getattr(type(thing).__getstate__, "__module__", "").startswith("servicegym."):
-        attributes = thing.__getstate__()  # which leaves out the views of shared tables
-    return [*attributes.values(), *slots.values()]
+    parts, kind = attributes_of(thing), cast(Any, type(thing))
+    undo.extend(
+        partial(slot.__set__, thing, parts[name]) for name, slot in slots_of(kind) if name in parts
+    )
+    return parts.values()
 
 
 def _is_private_state(thing: Any) -> bool:
