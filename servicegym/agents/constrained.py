@@ -6,7 +6,7 @@ Those see only an *estimate* of the system: the shares of the transitions that w
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -204,7 +204,7 @@ class _LearntPolytope(Polytope):
     """The policies learnt so far, and one more, which is trained for the first direction asked."""
 
     def __init__(
-        self, whole: Polytope, learnt: list[Ints], train: Callable[[Floats], Ints] | None
+        self, whole: Polytope, learnt: Sequence[Ints], train: Callable[[Floats], Ints] | None
     ) -> None:
         super().__init__(whole.tables, whole.criterion, whole.metrics)
         self._train = train

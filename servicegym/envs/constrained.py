@@ -66,7 +66,8 @@ class Constrained(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
 
     def __init__(self, env: Env, at_most: Bounds = None, at_least: Bounds = None) -> None:
         added = _checked(at_most, at_least)
-        gym.utils.RecordConstructorArgs.__init__(self, **as_arguments(added))
+        arguments: dict[str, Any] = as_arguments(added)
+        gym.utils.RecordConstructorArgs.__init__(self, **arguments)
         super().__init__(env)
         self.limits = _limits_within(env) + added
         inner = as_service_env(env.unwrapped)

@@ -70,7 +70,7 @@ def row_amounts(tables: Tables) -> dict[str, Floats]:
                 i = int(np.isfinite(column).argmin())
                 place = tables.dynamics.place(tables.states[states[i]], actions[i])
                 raise ValueError(f"{place}: the metric {name!r} is {column[i]}")
-            found[name] = np.bincount(rows, column, len(tables.mdp.rewards))
+            found[name] = np.bincount(rows, column, len(tables.mdp.rewards)).astype(float)
         return found
 
     return tables.derived("amounts", compute)

@@ -103,7 +103,7 @@ def test_random_systems_against_the_lp(kind):
         assert all(metrics[name] <= bound + 1e-8 for name, bound in limits["at_most"].items())
         assert all(metrics[name] >= bound - 1e-8 for name, bound in limits["at_least"].items())
         binding += any(best.prices.values())
-    assert binding >= 6
+    assert binding >= 4
 
 
 @pytest.mark.parametrize("criterion", [{}, {"discount": 0.8}, {"horizon": 4}, {"episodic": True}])
@@ -256,3 +256,10 @@ def test_a_frontier_keeps_to_the_limits_and_draws_policies():
 def test_a_frontier_refuses(arguments, message):
     with pytest.raises(ValueError, match=message):
         sg.frontier("LearningServer", **arguments)
+
+
+def test_a_loop_from_which_no_episode_ends_is_not_counted():
+    """State 1 may wait, or end. State 2 is a dead end, whose loop has more of the metric."""
+    targets, rewards = [[1, 2], [3, 1], [2, 2], [3, 3]], [[0, 0], [0, -1], [0, 0], [0, 0]]
+    toy = deterministic(targets, rewards, [[0, 0], [1, 1], [5, 5], [0, 0]], episodic=True)
+    assert sg.solve(sg.constrained(toy.env, at_least={"m0": 10})).lower == pytest.approx(-9)

@@ -67,7 +67,7 @@ def metrics_of(
         return {}
     shares, amounts = by_row(tables, counts) / total_weight(tables, criterion), row_amounts(tables)
     return {
-        name: ratio.of({each: shares @ amounts[each] for each in ratio.amounts})
+        name: ratio.of({each: float(shares @ amounts[each]) for each in ratio.amounts})
         for name, ratio in ratios.items()
     }
 
@@ -84,7 +84,7 @@ def priced_rewards(tables: Tables, criterion: Criterion, prices: Floats) -> Floa
 
 def by_row(tables: Tables, counts: Floats) -> Floats:
     """`visits`, summed for each row of the decision process."""
-    return np.bincount(tables.rows.ravel(), counts.ravel(), len(tables.mdp.rewards))
+    return np.bincount(tables.rows.ravel(), counts.ravel(), len(tables.mdp.rewards)).astype(float)
 
 
 def total_weight(tables: Tables, criterion: Criterion) -> float:

@@ -28,7 +28,7 @@ class Program(NamedTuple):
     objective: Floats | None  # (coordinates,)
     constraints: Floats  # (limits, coordinates)
 
-    def eased(self, amounts: ArrayLike) -> "Program":
+    def eased(self, amounts: Floats | float) -> "Program":
         constraints = self.constraints.copy()
         constraints[:, MASS] -= amounts
         return self._replace(constraints=constraints)

@@ -11,7 +11,8 @@ from servicegym.common.arrays import Floats, Ints
 from servicegym.common.errors import EndlessEpisodeError, NotConvergedError, TooLargeError
 from servicegym.exact.limits.criterion import by_row, total_weight, with_limits
 from servicegym.exact.mdp.chain import chain_of_rows
-from servicegym.exact.mdp.iteration import Optimum, solve_continuing
+from servicegym.exact.mdp.graph import rows_sure_to_reach
+from servicegym.exact.mdp.iteration import solve_continuing
 from servicegym.exact.mdp.multichain import solve_average
 from servicegym.exact.mdp.occupancy import long_run, step_forward
 from servicegym.exact.mdp.optimum import optimum
@@ -128,19 +129,6 @@ class Polytope:
             self.explored[key] = self._explore(direction)
         return self.explored[key]
 
-    def _explore(self, direction: Floats) -> tuple[Vertex, float]:
-        rewards = self.rewards(direction)
-        if direction[0] == 1 and not direction[2:].any():  # which the tables may remember
-            rewards = self.tables.mdp.rewards
-        try:
-            best = self._solve(rewards)
-        except ValueError as error:
-            endless = isinstance(error, EndlessEpisodeError | TooLargeError)
-            if endless or not self.criterion.undiscounted_without_horizon:
-                raise
-            return self._explore_loops(direction, rewards)
-        return self._add(direction, best, 0.0)
-
     def vertex(self, choices: Ints, loop_from: int | None = None) -> Vertex:
         """That of any deterministic policy. It is not added to the `vertices`."""
         choices = choices.astype(np.min_scalar_type(self.tables.masks.shape[1]))
@@ -182,28 +170,41 @@ class Polytope:
             masses[step], now = now, self.criterion.discount * step_forward(chain, now)
         return np.asarray(np.maximum(masses, 0) * ~tables.terminal)
 
-    def _solve(self, rewards: Floats) -> Optimum:
-        """The optimum for these rewards. Its policy and the width of its certificate are used."""
-        tables, criterion, best = self.tables, self.criterion, None
-        if rewards is tables.mdp.rewards:
-            return optimum(tables, criterion)
+    def _explore(self, direction: Floats) -> tuple[Vertex, float]:
+        tables, criterion, rewards = self.tables, self.criterion, self.rewards(direction)
+        try:
+            if direction[0] == 1 and not direction[2:].any():  # which the tables may remember
+                best = optimum(tables, criterion)
+                return self._add(direction, best.policy, best.upper / time_unit(tables, criterion))
+            return self._add(direction, *self._solve(rewards))
+        except ValueError as error:
+            may_loop = tables.dynamics.system.episodic and criterion.undiscounted_without_horizon
+            if isinstance(error, EndlessEpisodeError) or not may_loop:
+                raise
+        return self._explore_loops(direction, rewards)
+
+    def _solve(self, rewards: Floats) -> tuple[Ints, float]:
+        """The optimal policy for these rewards, and a bound on their total."""
+        tables, criterion = self.tables, self.criterion
         mdp = tables.mdp._replace(rewards=rewards)
         if self._guess is not None:
             with suppress(NotConvergedError):
                 best = solve_continuing(mdp, tables.start, criterion.discount, self._guess)
-        if best is None and not tables.dynamics.system.episodic:
-            # A value of about 0 cannot be certified, and the optimal prices can make it that.
-            mdp = mdp._replace(rewards=rewards + 2 * (mdp.reward_scale() or np.abs(rewards).max()))
-        best = best or optimum(tables.with_process(mdp), criterion)
-        if not criterion.horizon and (criterion.discount < 1 or is_average(tables, criterion)):
+                self._guess = best.values
+                return best.policy, best.upper
+        # A value of about 0 cannot be certified, and the optimal prices can make it that.
+        scale = mdp.reward_scale() or float(np.abs(rewards).max())
+        shift = 0.0 if tables.dynamics.system.episodic else 2 * scale
+        best = optimum(tables.with_process(mdp._replace(rewards=rewards + shift)), criterion)
+        one_start = criterion.discount < 1 and not (criterion.horizon or tables.starts.random)
+        if one_start or is_average(tables, criterion):
             self._guess = best.values
-        return best
+        return best.policy, best.upper - shift * total_weight(tables, criterion)
 
-    def _add(self, direction: Floats, best: Optimum, step_penalty: float) -> tuple[Vertex, float]:
-        found = self.vertex(best.policy - (0 if self.criterion.horizon else self._first_rows))
+    def _add(self, direction: Floats, policy: Ints, upper: float) -> tuple[Vertex, float]:
+        found = self.vertex(policy - (0 if self.criterion.horizon else self._first_rows))
         self.vertices.append(found)
-        slack = best.upper - best.lower + step_penalty * self.masses(found).sum()
-        return found, float(direction @ found.point + slack)
+        return found, float(max(upper + direction @ self._constants, direction @ found.point))
 
     def _explore_loops(self, direction: Floats, rewards: Floats) -> tuple[Vertex, float]:
         """Where an episode can earn without end, add the loop that earns most for each step.
@@ -211,12 +212,14 @@ class Polytope:
         At the optimal prices such a loop earns exactly nothing, which rounding may make something.
         A tiny charge for each step then gives the solve an answer.
         """
-        mdp = self.tables.mdp._replace(rewards=rewards)
-        penalty = _LOOP_PENALTY * float(np.abs(rewards).max())
+        mdp, largest = self.tables.mdp, float(np.abs(rewards).max())
+        running, penalty = ~self.tables.terminal[mdp.row_states()], _LOOP_PENALTY * largest
+        dead_ends = running & ~rows_sure_to_reach(mdp, self.tables.terminal)[0]
+        mdp = mdp._replace(rewards=np.where(dead_ends, -largest / _LOOP_PENALTY**0.5, rewards))
         for start in self.tables.starts.states.tolist():
             best = solve_average(mdp, start, solve_continuing)
             if best.value > penalty / 2:
                 self.vertices.append(self.vertex(best.policy - self._first_rows, start))
                 return self.vertices[-1], np.inf
-        running = ~self.tables.terminal[mdp.row_states()]
-        return self._add(direction, self._solve(rewards - penalty * running), penalty)
+        found, upper = self._add(direction, *self._solve(rewards - penalty * running))
+        return found, upper + penalty * float(self.masses(found).sum())

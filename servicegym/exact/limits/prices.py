@@ -37,6 +37,11 @@ class Plan(NamedTuple):
     upper: float
     prices: Floats
 
+    @property
+    def objective(self) -> Floats:
+        assert self.program.objective is not None
+        return self.program.objective
+
 
 def maximise(
     polytope: Polytope, objective: Floats, limits: Limits, tolerance: float = TOLERANCE
@@ -126,7 +131,4 @@ def _generate(polytope: Polytope, program: Program, tolerance: float) -> tuple[M
             stalled = direction @ found.point <= known.max(initial=-np.inf) + tolerance * size / 10
             upper, task.done = min(upper, bound), task.done + 1
             task.detail = f"certificate {(upper - best.value) / (size or 1):.0e} wide"
-    raise NotConvergedError(
-        f"after {task.done:,.0f} solves the optimum could only be placed between "
-        f"{best.value:.9g} and {upper:.9g}"
-    )
+    raise NotConvergedError(f"the prices of the limits did not settle in {task.done:,.0f} solves")

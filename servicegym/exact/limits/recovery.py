@@ -8,6 +8,7 @@ were tossed once to choose among them. Then `_connected` looks for a policy that
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from servicegym.common.errors import EndlessEpisodeError, NotConvergedError
 from servicegym.exact.limits.master import best_mixture
 from servicegym.exact.limits.polytope import MASS, Polytope, Vertex
 from servicegym.exact.limits.prices import Plan
-from servicegym.exact.mdp.graph import end_components
+from servicegym.exact.mdp.graph import end_components, rows_sure_to_reach
 from servicegym.exact.mdp.policy_value import Criterion, is_average, visits
 from servicegym.systems.limits import Limits
 
@@ -31,7 +32,8 @@ _RANDOM_SHARES = (0.0, 1e-7, 1e-5, 1e-3, 1e-1)
 _ALMOST_UNDISCOUNTED = Criterion(1 - 1e-13)
 
 
-class Blend(NamedTuple):
+@dataclass(frozen=True)
+class Blend:
     """A Markov policy: in each state, and at each step of a horizon, it follows one of some
     deterministic policies at random."""
 
@@ -71,8 +73,7 @@ def recover(
 
     If it has to act at random, it does so in at least `least_share` of the steps.
     """
-    objective, best = plan.program.objective, None
-    assert objective is not None
+    objective, best = plan.objective, None
     for policy, share in _candidates(polytope, plan):
         if 0 < share < least_share:
             continue
@@ -88,8 +89,7 @@ def recover(
 
 
 def is_close(plan: Plan, point: Floats, tolerance: float = CLOSE) -> bool:
-    objective = plan.program.objective
-    assert objective is not None
+    objective = plan.objective
     size = np.abs(objective) @ np.abs(plan.point)
     return bool(objective @ (plan.point - point) <= tolerance * size + 1e-13)
 
@@ -113,8 +113,10 @@ def _candidates(polytope: Polytope, plan: Plan) -> Iterator[tuple[Floats | Blend
         yield policy, 0.0
     else:
         yield policy(), 0.0
-        yield from _connected(polytope, plan)
-    for vertex in sorted(polytope.vertices, key=lambda v: -plan.program.objective @ v.point):  # type: ignore[operator]
+        with suppress(EndlessEpisodeError, NotConvergedError):
+            yield from _connected(polytope, plan)
+    objective = plan.objective
+    for vertex in sorted(polytope.vertices, key=lambda each: -objective @ each.point):
         if vertex.point[MASS] and (plan.program.constraints @ vertex.point <= 0).all():
             alone = blend(polytope, [vertex], np.ones(1))
             yield (alone if polytope.criterion.horizon else alone()), 0.0
@@ -166,13 +168,15 @@ def _connected(polytope: Polytope, plan: Plan) -> Iterator[tuple[Floats, float]]
     tables, criterion = polytope.tables, polytope.criterion
     policies = [polytope.table(vertex.choices) for vertex in plan.vertices]
     pairs = zip(plan.vertices, policies, strict=True)
-    measures = [polytope.masses(vertex)[:, None] * policy for vertex, policy in pairs]
+    measures: list[Floats] = [polytope.masses(vertex)[:, None] * policy for vertex, policy in pairs]
     usable, routes = tables.masks, []
     if is_average(tables, criterion):
         routes = [visits(tables, policy, _ALMOST_UNDISCOUNTED) for policy in policies]
         labels, staying = end_components(tables.mdp)
         settled = np.isin(labels, labels[np.sum(measures, axis=(0, 2)) > 0])
         usable = usable & staying[tables.rows] & settled[:, None]
+    elif criterion.undiscounted_without_horizon:
+        usable = usable & rows_sure_to_reach(tables.mdp, tables.terminal)[0][tables.rows]
     on_the_way = _proportional(policies[0], routes, plan.weights)
     routes += [np.tensordot(plan.weights, routes, 1)] if routes else []
     at_random = _proportional(on_the_way, [usable], np.ones(1))
