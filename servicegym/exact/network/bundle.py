@@ -30,7 +30,7 @@ class Bundle:
             columns += [program.price_columns(window), no_rows]
             gains += [np.zeros(window.prices.size), -model.shares[model.actions(window.classes)]]
             signed += [np.ones(window.prices.size), np.zeros(len(window.tolls))]
-        signed.append(np.arange(len(program.gains)) < len(model.costs))
+        signed += [np.ones(len(model.costs)), np.zeros(len(program.gains) - len(model.costs))]
         self._gains = np.concatenate([*gains, program.gains])
         signs = -sparse.eye_array(len(self._gains), format="csr")[np.concatenate(signed) > 0]
         rows = sparse.hstack([*columns, program.matrix])

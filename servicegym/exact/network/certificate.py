@@ -62,11 +62,11 @@ def checked_cut(model: Model, window: Window, table: Floats) -> Cut:
         if j not in classes:
             return values
         axis = classes.index(j)
-        return values.take(y[axis].ravel() + step, axis, mode="clip")
+        return np.asarray(values.take(y[axis].ravel() + step, axis, mode="clip"))
 
     least: dict[int, Floats] = {}
     for a, prices, toll in zip(actions, window.prices, window.tolls, strict=True):
-        cost = toll + sum(price * jobs for price, jobs in zip(prices, y, strict=True))
+        cost = toll + sum(prices[axis] * y[axis] for axis in range(f.ndim))
         ends = [(rate, moved(f, j, 1)) for j, rate in enumerate(model.moves[a]) if rate]
         value = cost + sum(rate * (moved(after, a, -1) - f) for rate, after in ends)
         if a in classes:
@@ -90,7 +90,7 @@ def checked_floor(model: Model, cuts: Sequence[Cut], multipliers: Multipliers) -
     gain = 0.0
     for weight, (window, own) in zip(weights, cuts, strict=True):
         actions = model.actions(window.classes)
-        prices[np.ix_(actions, window.classes)] += weight * window.prices
+        prices[np.ix_(actions, np.array(window.classes))] += weight * window.prices
         tolls[actions] += weight * window.tolls
         toll_sizes[actions] += weight * np.abs(window.tolls)
         gain += weight * (own - ROUNDING * abs(own))

@@ -37,7 +37,7 @@ class Model:
 
     def actions(self, classes: Sequence[int]) -> Ints:
         """Every action of the servers that serve or feed these classes."""
-        touching = self.moves[:, list(classes)].any(axis=1)
+        touching = np.asarray(self.moves[:, list(classes)].any(axis=1))
         touching[list(classes)] = True
         return np.flatnonzero(np.isin(self.server, self.server[touching]))
 

@@ -37,25 +37,22 @@ class Program:
         used = np.eye(len(model.server), count, dtype=bool)
         for window in windows:
             paired[np.ix_(window.classes, window.classes)] = True
-            used[np.ix_(model.actions(window.classes), window.classes)] = True
+            used[np.ix_(model.actions(window.classes), np.array(window.classes))] = True
         used |= (model.steps != 0) @ paired
         by_server = np.zeros((model.server.max() + 1, count), dtype=bool)
         np.logical_or.at(by_server, model.server, used & self.priced)
         a, j = np.nonzero(by_server[model.server])
         if len(a) > MAX_ROWS:
-            raise TooLargeError(
-                f"the program would have {len(a):,} rows; the limit is {MAX_ROWS:,}"
-            )
+            raise TooLargeError(f"a program of {len(a):,} rows is past the limit of {MAX_ROWS:,}")
         self._row = np.full(used.shape, -1)
         self._row[a, j] = np.arange(len(a))
 
         first, second = np.nonzero(np.triu(paired & self.priced & self.priced[:, None]))
         size = np.abs(model.steps).max(axis=0).clip(max=model.fast_rate)
         size = np.maximum(size[first], size[second])  # which scales each entry of Q
-        entries = _placed(first * count + second, count**2) + _placed(
-            second * count + first, count**2
-        )
-        self._to_quadratic = entries.sign() @ sparse.diags_array(1 / size)
+        upper = _placed(first * count + second, count**2)
+        lower = _placed(second * count + first, count**2)
+        self._to_quadratic = upper.maximum(lower) @ sparse.diags_array(1 / size)
         slopes = sparse.kron(sparse.csr_array(model.steps), sparse.eye_array(count), format="csr")
         largest = np.cumsum(by_server).reshape(by_server.shape) - 1
         self.matrix = sparse.block_array(
@@ -84,7 +81,7 @@ class Program:
 
     def price_columns(self, window: Window) -> Any:
         """The coefficients of a window's prices, with a column for each."""
-        rows = self._row[np.ix_(self.model.actions(window.classes), window.classes)]
+        rows = self._row[np.ix_(self.model.actions(window.classes), np.array(window.classes))]
         return _placed(rows.ravel(), len(self.limits))
 
     def floor(self, cuts: Sequence[Cut] = ()) -> float:
