@@ -8,6 +8,7 @@ Those see only an *estimate* of the system: the shares of the transitions that w
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -95,19 +96,18 @@ class ConstrainedLearner(RoundLearner):
         criterion = self._plan(estimate, max(steps - probing, 1), generator)
         self._errors[:] = self._standard_errors(criterion, generator)
         if steps == left:
-            self._warn_if_outside(estimate, self._plan(estimate, 0, generator))
+            criterion = self._plan(estimate, 0, generator)
+            self._warn_if_outside(estimate, criterion)
         counts = visits(estimate, self._policy, criterion)
         self._experience.visits[:] = self._experience.visits / 2 + counts.sum(axis=1) / counts.sum()
         return steps, float(np.vdot(counts, estimate.mdp.rewards[estimate.rows]) / counts.sum())
 
     def _plan(self, estimate: Tables, steps: int, generator: np.random.Generator) -> Criterion:
-        """Improve the policy, with so many steps for the trainer. Returns the criterion in use."""
-        if self._trainer and steps:
-            self._try(estimate, lambda rewards: self._train(rewards, steps, generator))
-        return self._try(estimate, None)
+        """Improve the policy, with so many steps for the trainer. Returns the criterion in use.
 
-    def _try(self, estimate: Tables, train: Callable[[Floats], Ints] | None) -> Criterion:
-        """After few samples, the estimate's episodes may never end. It is then discounted."""
+        After few samples, the estimate's episodes may never end. It is then discounted.
+        """
+        train = partial(self._train, steps=steps, generator=generator) if steps else None
         with suppress(ValueError, NotConvergedError):
             return self._mix(estimate, Criterion(), train)
         return self._mix(estimate, Criterion(1 - 1e-5), train)

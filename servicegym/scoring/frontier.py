@@ -47,8 +47,8 @@ class Frontier:
 
     Examples:
         >>> front = sg.frontier("LearningServer", "jobs_0", "jobs_1", tolerance=1e-2)
-        >>> round(float(np.interp(2, *front.points.T)), 2)
-        1.59
+        >>> front.points[0].round(2).tolist()
+        [0.72, 2.97]
     """
 
     names: tuple[str, str]
