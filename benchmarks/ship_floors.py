@@ -30,13 +30,12 @@ SIZES = {
     "1:5": (100_000, 2),
     "1:10": (60_000, 2),
     "2:2": (300_000, 2),
-    "2:3": (36_000, 4),
 }
 """A window's states in the search, and the factor by which it is then widened.
 
 More states give a higher floor, and a longer wait the first time that it is needed.
 """
-OTHER_SIZE = (12_000, 4)
+OTHER_SIZE = (36_000, 4)
 
 
 def widened(window: Window, factor: float) -> Window:
