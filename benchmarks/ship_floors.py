@@ -1,8 +1,9 @@
 """`python -m benchmarks.ship_floors`: search for the prices and caps that the standard lines ship.
 
-Each line is written as it finishes. The floor that is printed comes from solving its windows afresh
-at the rounded prices, as `solve` does, and from the checker. Each cut is also held against
-simulated policies, and its least slack is printed. With --check, nothing is searched or written.
+A line is written as it finishes, if its floor is above the shipped one: searches that differ only
+slightly can end 2% apart on the largest tables. The floor that is printed comes from solving the
+windows afresh, as `solve` does, and from the checker. Each cut is also held against simulated
+policies, and its least slack is printed. With --check, nothing is searched or written.
 """
 
 import argparse
@@ -131,21 +132,22 @@ def main() -> None:
         kind, stations = map(int, line.split(":"))
         network = Reentrant(stations=stations, kind=kind).describe()
         model, began = model_of(network), time.process_time()
-        if arguments.check:
-            windows = store.shipped_windows(model)
-        else:
+        shipped = store.shipped_windows(model)
+        solved = shipped and solve(model, tables_for(model, shipped))
+        if not arguments.check:
             states, factor = SIZES.get(line, OTHER_SIZE)
             found = [widened(table.window, factor) for table in search(model, states)]
             windows = [w._replace(prices=w.prices.round(4), tolls=w.tolls.round(4)) for w in found]
-            ship(f"Reentrant, kind {kind}, {stations:2} stations", model, windows)
-        searched = time.process_time()
-        solved = solve(model, tables_for(model, windows))
-        seconds = time.process_time() - searched
-        cuts = [checked_cut(model, *each) for each in zip(windows, solved.tables, strict=True)]
+            rival = solve(model, tables_for(model, windows))
+            if not solved or rival.floor > solved.floor:
+                solved = rival
+                ship(f"Reentrant, kind {kind}, {stations:2} stations", model, windows)
+        seconds = time.process_time() - began
+        pairs = zip(solved.windows, solved.tables, strict=True)
+        slack = slacks(network, [checked_cut(model, *pair) for pair in pairs]).min()
         print(
-            f"kind {kind}, {stations} stations: floor {solved.floor:.3f}, least slack "
-            f"{slacks(network, cuts).min():.3f}; search {searched - began:.0f} s, solving and "
-            f"checking {seconds:.1f} s",
+            f"kind {kind}, {stations} stations: floor {solved.floor:.3f} in {seconds:.1f} s of "
+            f"processor time, least slack {slack:.3f}",
             flush=True,
         )
 
