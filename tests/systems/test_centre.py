@@ -43,7 +43,11 @@ def test_the_default_centre_matches_a_separate_implementation(rule):
 def test_the_wards_match_a_separate_implementation():
     never, three = KNOWN["contact_wards.toml"].values()
     assert_agrees([day.cost for day in play("wards", "reserve", 300, waiting=10**6)[0]], *never)
-    assert_agrees([day.cost for day in play("wards", "reserve", 300, waiting=3)[0]], *three)
+    # That figure's rule does not prefer the overflows that cost less.
+    env = make("wards").unwrapped
+    rule = build_baseline(env, "reserve", waiting=3).rule
+    rule = rule._replace(base=np.where(env.layout.pairs["cost"] > 0, 0.0, 1.0))
+    assert_agrees([day.cost for day in Player(env.layout).totals(rule, range(300))], *three)
 
 
 @pytest.mark.slow
