@@ -61,7 +61,7 @@ def one_line_rules(env: Any) -> dict[str, Any]:
 
 def attempt(case: Case, baselines: Sequence[str], episodes: int | None) -> Trial:
     env = make(case.env, case.parameters)
-    options = EvaluationOptions(Criterion(), episodes=episodes, seed=7, gaps=False)
+    options = EvaluationOptions(Criterion(), episodes=episodes, seed=7, gaps=False, lengthen=False)
     scorer = Scorer(wrapped_env_of(env), options)
     policies: dict[str, Any] = {name: name for name in baselines if not name.endswith(NOT_CHEAP)}
     policies |= one_line_rules(env)

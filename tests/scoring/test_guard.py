@@ -260,6 +260,22 @@ def test_reading_another_env_is_refused_under_a_profiler():
         sg.evaluate(small(), lambda obs: int(other.unwrapped.action_masks()[1]))
 
 
+def test_another_threads_draws_are_not_the_policys():
+    stop = threading.Event()
+
+    def heartbeat():
+        while not stop.wait(1e-3):
+            random.random()
+
+    threading.Thread(target=heartbeat, daemon=True).start()
+    try:
+        assert sg.evaluate(small(), six_periods, horizon=9).method == "exact"
+        score = sg.evaluate(small(), lambda obs: int(random.random() < 1e-9), **RUN)
+        assert "Python's global generator" in score.notes[0]
+    finally:
+        stop.set()
+
+
 def test_a_compiled_counter_is_left_to_the_cross_check():
     count = itertools.count()
     score = sg.evaluate(small(), lambda obs: int(obs[1] >= 6 + next(count) % 2), **RUN)

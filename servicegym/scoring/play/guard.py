@@ -9,25 +9,27 @@ objects can reach may change while they play.
 import array
 import random
 import sys
+import threading
 import zlib
 from collections import deque
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from datetime import date, timedelta
 from numbers import Number
-from types import FunctionType, GeneratorType
+from types import FunctionType, GeneratorType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from servicegym.baselines.batched import TORCH_LOCK, is_tensor
-from servicegym.scoring.play.reachable import ATOMS, MAX_ARRAY_BYTES, Place, walk
+from servicegym.scoring.play.reachable import ATOMS, MAX_ARRAY_BYTES, Globals, Place, walk
 
 WARM_UP_CALLS = 4
 """In these, code may still set itself up."""
 
 _CALLS_PER_PART = 2  # between two checks, so that they add about a microsecond to a call
 _BYTES_PER_PART = 2_000
+_PYTHONS = "Python's global generator, random"
 
 
 class AssumptionError(Exception):
@@ -55,6 +57,12 @@ class State:
             for place, parts in walk(roots, exempt)
         ]
         self.size += sum(3 + len(entry.parts) for entry in self._entries)
+
+    def names(self, module: ModuleType) -> bool:
+        """Whether the code that was reached holds this module, or could import it."""
+        things = [entry.place.thing for entry in self._entries]
+        named = (each.names for each in things if isinstance(each, Globals))
+        return any(each is module for each in things) or any(module.__name__ in n for n in named)
 
     def difference(self, other: "State") -> tuple[str, str] | None:
         """Where the two first differ: a root's description, and the expression from there."""
@@ -149,6 +157,8 @@ class Guard:
 
     def _begin(self) -> None:
         self._before, self._generators = State(self._roots, self._exempt), global_generators()
+        if threading.active_count() > 1 and not self._before.names(random):
+            del self._generators[_PYTHONS]  # from which a server's threads draw, as Dask's do
         self._interval = self._before.size * _CALLS_PER_PART + 1
 
     def _check_objects(self) -> None:
@@ -176,7 +186,7 @@ def taken_as_harmless(clause: str) -> str:
 def global_generators() -> dict[str, Any]:
     states = {
         "NumPy's global generator, np.random": _state_of(np.random),
-        "Python's global generator, random": _state_of(random),
+        _PYTHONS: _state_of(random),
     }
     if torch := sys.modules.get("torch"):
         with TORCH_LOCK:  # another thread may have seeded it for a moment
