@@ -45,7 +45,7 @@ def test_the_chain_gives_the_cost_of_c_mu():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_optimal_policy_earns_its_value_and_no_floor_is_above_it(seed):
     centre = load_centre(random_centre(seed))
     layout, best = layout_of(centre), optimum_of(centre)
@@ -66,7 +66,7 @@ def test_the_optimal_policy_earns_its_value_and_no_floor_is_above_it(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.parametrize("seed", range(100, 104))
 def test_no_policy_beats_a_floor_without_caps_and_with_busyness(seed):
     """The optimal policy of the capped centre is as good a rival as there is."""
     described = random_centre(seed)

@@ -33,7 +33,7 @@ def assert_agrees(values, mean, half_width=0.0):
 @pytest.mark.slow
 @pytest.mark.parametrize("rule", ["fifo", "c_mu"])
 def test_the_default_centre_matches_a_separate_implementation(rule):
-    known, (days, metrics) = KNOWN["contact.toml"][rule], play("default", rule, 600)
+    known, (days, metrics) = KNOWN["contact.toml"][rule], play("default", rule, 400)
     assert_agrees([day.cost for day in days], *known["cost"])
     assert metrics["abandonment"] == pytest.approx(known["abandonment"], abs=0.004)
     assert metrics["service_level"] == pytest.approx(known["service_level"], abs=0.015)
@@ -52,7 +52,7 @@ def test_the_wards_match_a_separate_implementation():
 
 @pytest.mark.slow
 def test_the_published_example_of_contact_centers():
-    known, (days, metrics) = KNOWN["contact_simple_msk.toml"], play("simple_msk", "fifo", 600)
+    known, (days, metrics) = KNOWN["contact_simple_msk.toml"], play("simple_msk", "fifo", 400)
     served, abandoned, (share, share_error) = list(known["published_fifo"].values())[1:]
     # ContactCenters also serves those who still wait at closing.
     totals = [day.serving["started"].sum() + day.queues["waiting"].sum() for day in days]

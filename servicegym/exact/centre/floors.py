@@ -77,7 +77,7 @@ class CentreFloor:
             # Where each level of busyness needs its own prices, one level shows if they can win.
             one_level = PRICED_WORK / len(_QUANTILES)
             steady, rival = not layout.day["busyness_cv"][0], max(sampled, self._mean)
-            if steady or 2 * priced_floor(layout, one_level) > rival:
+            if steady or priced_floor(layout, one_level) > rival:
                 self._mean = max(self._mean, knowing_busyness(priced_floor, layout, PRICED_WORK))
         self._by_episode = sampled > self._mean
 
