@@ -1,19 +1,16 @@
-"""Compilation with Numba, cached where a folder is writable."""
+"""Compilation with Numba, cached where a folder is writable.
+
+The cache and a few options rest on Numba's private names. If those change, kernels do without.
+"""
 
 import functools
 import gc
-import hashlib
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeVar, cast, overload
 
 import numba
 from numba.extending import is_jitted
-
-from servicegym.common.jit_cache import TolerantCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -48,25 +45,31 @@ def jit(
         fastmath: Allow sums to be reordered and fused, where the last digits do not matter.
     """
     options: dict[str, Any] = {"nogil": nogil, "inline": "always" if inline else "never"}
+    hints = {"no_cfunc_wrapper": True}
     if not refcount:
-        options |= {"_nrt": False, "forceinline": not nogil}
+        hints |= {"_nrt": False, "forceinline": not nogil}
+    options |= {name: value for name, value in hints.items() if _is_option(name)}
     if fastmath:
         options["fastmath"] = {"contract", "reassoc"}
     decorator = functools.partial(_compile, options=options)
     return decorator if function is None else decorator(function)
 
 
+def _is_option(name: str) -> bool:
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return False
+    return hasattr(CPUTargetOptions, name)
+
+
 def _compile(function: Function, options: dict[str, Any]) -> Function:
-    # Numba's cache watches only the function's own file. It is filed under the qualified name,
-    # so a digest of the callees' files in that name keeps it from going stale.
-    callees = _compiled_imports(function.__globals__.values(), {function.__module__})
-    if callees:
-        digest = hashlib.sha256(b"".join(_source(name) for name in sorted(callees)))
-        function.__qualname__ += f"_{digest.hexdigest()[:10]}"
-    compiled = numba.njit(function, error_model="numpy", no_cfunc_wrapper=True, **options)
+    compiled = numba.njit(function, error_model="numpy", **options)
     if is_jitted(compiled):  # it is not under NUMBA_DISABLE_JIT
-        compiled.compile = _without_collection()(compiled.compile)
-        with suppress(RuntimeError):  # no folder for the cache is writable
+        with suppress(Exception):  # no folder is writable, or Numba's names have changed
+            compiled.compile = _without_collection()(compiled.compile)
+            from servicegym.common.jit_cache import TolerantCache
+
             compiled._cache = TolerantCache(function)
     return cast(Function, compiled)
 
@@ -81,24 +84,3 @@ def _without_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-def _compiled_imports(values: Iterable[Any], seen: set[str]) -> set[str]:
-    """The modules whose compiled functions can be reached from a module's globals."""
-    found: set[str] = set()
-    for value in list(values):
-        if isinstance(value, ModuleType) and value.__name__.startswith("servicegym."):
-            name = value.__name__
-        elif is_jitted(value):
-            name = value.py_func.__module__
-        else:
-            continue
-        if name not in seen:
-            seen.add(name)
-            found |= {name} | _compiled_imports(vars(sys.modules[name]).values(), seen)
-    return found
-
-
-@functools.cache
-def _source(module: str) -> bytes:
-    return Path(str(sys.modules[module].__file__)).read_bytes()

@@ -1,36 +1,82 @@
 import errno
+import importlib
 import os
 import re
-import subprocess
 import sys
 
 import numba
 import pytest
+from numba.core.cpu import CPUTargetOptions
 
+from servicegym.common import jit_cache
 from servicegym.common.jit import jit
 
-CALLER = """
-from callee import inner
+KERNELS = """
 from servicegym.common.jit import jit
+from tiny.parts.constants import FACTOR
 
-@jit
-def outer():
-    return inner()
-
-print(outer(), sum(outer.stats.cache_hits.values()))
+@jit(refcount=False)
+def scaled(number):
+    return FACTOR * number
 """
-CALLEE = "from servicegym.common.jit import jit\n@jit\ndef inner():\n    return {}\n"
 
 
-def test_the_cache_is_used_until_a_callee_in_another_file_changes(tmp_path):
-    def run():
-        return subprocess.check_output([sys.executable, "-B", "caller.py"], cwd=tmp_path).split()
+@pytest.fixture
+def tiny(tmp_path, monkeypatch):
+    """Writes a small package, imports it afresh, and gives its kernel's result and cache hits."""
+    (tmp_path / "tiny/parts").mkdir(parents=True)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
 
-    (tmp_path / "caller.py").write_text(CALLER)
-    (tmp_path / "callee.py").write_text(CALLEE.format(1))
-    assert [run(), run()] == [[b"1", b"0"], [b"1", b"1"]]
-    (tmp_path / "callee.py").write_text(CALLEE.format(22))
-    assert run() == [b"22", b"0"]
+    def run(factor, version="1", heading=""):
+        (tmp_path / "tiny/__init__.py").write_text(f"__version__ = {version!r}")
+        (tmp_path / "tiny/parts/constants.py").write_text(f"FACTOR = {factor}")
+        (tmp_path / "tiny/kernels.py").write_text(heading + KERNELS)
+        jit_cache._package_digest.cache_clear()
+        importlib.invalidate_caches()
+        try:
+            kernel = importlib.import_module("tiny.kernels").scaled
+            return kernel(10), sum(kernel.stats.cache_hits.values())
+        finally:
+            for name in [name for name in sys.modules if name.partition(".")[0] == "tiny"]:
+                del sys.modules[name]
+
+    return run
+
+
+@pytest.mark.slow
+def test_the_cache_is_used_until_any_source_or_the_version_changes(tiny, tmp_path):
+    assert [tiny(2), tiny(2), tiny(3), tiny(3)] == [(20, 0), (20, 1), (30, 0), (30, 1)]
+    assert tiny(3, version="2") == (30, 0)
+    assert tiny(3, heading="# the kernel moves down a line\n") == (30, 0)
+    assert sorted(path.suffix for path in tmp_path.rglob("*.nb?")) == [".nbc", ".nbi"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "numba.core.caching.IndexDataCacheFile",
+        "numba.core.caching.FunctionCache",
+        "numba.core.caching.CacheImpl.filename_base",
+        "numba.core.caching.IndexDataCacheFile._open_for_write",
+        "numba.core.caching.IndexDataCacheFile._data_path",
+    ],
+)
+def test_kernels_run_without_a_cache_if_numba_drops_a_private_name(tiny, monkeypatch, name):
+    monkeypatch.delattr(name)
+    if name.count(".") == 3:  # a base class, which is needed at import
+        monkeypatch.delitem(sys.modules, jit_cache.__name__)
+    assert [tiny(2), tiny(2)] == [(20, 0), (20, 0)]
+
+
+@pytest.mark.parametrize("name", ["_nrt", "forceinline", "no_cfunc_wrapper"])
+def test_kernels_do_without_an_option_that_numba_drops(tiny, monkeypatch, name):
+    owner = next(each for each in CPUTargetOptions.__mro__ if name in vars(each))
+    monkeypatch.delattr(owner, name)
+    with pytest.raises(KeyError, match="Unrecognized"):
+        numba.njit(double, **{name: False})(1)
+    assert tiny(2) == (20, 0)
 
 
 @pytest.mark.parametrize("damage", ["empty index", "cut entry", "flipped bytes"])
