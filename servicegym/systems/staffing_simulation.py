@@ -1,6 +1,5 @@
 """The overworked pool of the staffing loop, simulated event by event."""
 
-
 import numpy as np
 
 from servicegym.common.arrays import Array, Floats, Ints
