@@ -39,6 +39,7 @@ def test_the_docstring_names_every_parameter_and_the_result(name):
     assert [each for each in expected if each not in described and each[0] != "_"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -63,6 +64,7 @@ agents.trian("DiscretionaryRelease")
 """
 
 
+@pytest.mark.slow
 def test_a_users_script_is_type_checked(tmp_path):
     pytest.importorskip("mypy")
     (tmp_path / "script.py").write_text(SCRIPT)

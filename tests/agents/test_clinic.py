@@ -24,6 +24,7 @@ def chances(env, agent, observations):
     return sampling.probabilities(observations, env.unwrapped.masks_of(observations))
 
 
+@pytest.mark.slow
 def test_the_agent_learns_to_idle(trained):
     env, agent = trained
     assert sg.evaluate(env, "lcw", episodes=2).metrics["red_faces"] == 2
@@ -44,6 +45,7 @@ def test_a_candidates_probability_goes_with_its_row(trained):
     assert swapped == pytest.approx(first[[1, 0, 2]], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_saved_agent_acts_the_same(trained, tmp_path):
     env, agent = trained
     agent.save(tmp_path / "agent")

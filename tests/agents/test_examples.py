@@ -22,6 +22,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_demo(run, tmp_path):
     (tmp_path / "results/demo").mkdir(parents=True)
     rows = {line.split()[0]: line for line in run("demo.py").splitlines() if line}
@@ -31,6 +32,7 @@ def test_demo(run, tmp_path):
     assert (folder / "policies.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_train_with_sb3(run):
     out = run("train_with_sb3.py")
     assert "steps the gap is" in out

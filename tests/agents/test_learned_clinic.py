@@ -14,6 +14,7 @@ from tests.clinic_cases import clinic
 LATE_DOCTOR = clinic({"lab": {"mean": 2}, "doctor": {"opens": [30] * 2, "after": ["lab"]}}, 2)
 
 
+@pytest.mark.slow
 def test_it_learns_to_hold_customers_back_and_says_where():
     found = sg.clinic(LATE_DOCTOR, days=2, policy=["lcw", "learned"], steps=100_000)
     assert [each.overall["red_faces"].value for each in found.figures.values()] == [2, 0]
@@ -21,6 +22,7 @@ def test_it_learns_to_hold_customers_back_and_says_where():
     assert found.rows()[1]["explanation"] == found.explanation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"red_face_weight": 0}, {"red_face_minutes": 600}])
 def test_it_abandons_nobody_where_waits_cost_nothing(changes):
     found = sg.clinic(
@@ -30,6 +32,7 @@ def test_it_abandons_nobody_where_waits_cost_nothing(changes):
     assert found.policies["learned"].score.overdue < 1.2 * usual
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("feature", "weight", "words"),
     [

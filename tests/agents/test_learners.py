@@ -42,6 +42,7 @@ def interrupt_at(share):
     return progress
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_planning_matches_brute_force_in_periodic_and_multichain_systems(seed):
     P, R = random_process(seed)
@@ -51,6 +52,7 @@ def test_planning_matches_brute_force_in_periodic_and_multichain_systems(seed):
     assert sg.evaluate(env, agent).value > best - 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["model_based", "actor_critic", "policy_search"])
 @pytest.mark.parametrize("system", [Dense, DenseEpisodic])
 def test_each_learns_to_wait_for_the_larger_reward(algo, system):
@@ -61,6 +63,7 @@ def test_each_learns_to_wait_for_the_larger_reward(algo, system):
     assert sg.evaluate(env, agent).value == pytest.approx(4 if env.episodic else 4 / 3)
 
 
+@pytest.mark.slow
 def test_the_default_does_not_loop_where_waiting_is_free():
     lake = gym.make("FrozenLake-v1")
     agent = agents.train(lake, steps=3_000_000)
@@ -72,12 +75,14 @@ def test_the_default_does_not_loop_where_waiting_is_free():
     assert sg.evaluate(env, agents.train(env, "model_based", 100_000)).value == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_the_default_is_close_to_the_optimum_and_ahead_of_the_heuristics():
     env = gym.make("servicegym/TwoClassRelease-v0", arrival_rates=[0.2, 0.3], capacity=3, dt=0.5)
     gap = sg.evaluate(env, agents.train(env, steps=20_000_000)).gap
     assert gap < min(0.0015, sg.evaluate(env, "double_threshold").gap)
 
 
+@pytest.mark.slow
 def test_probes_estimate_the_chances_and_keep_to_their_steps():
     rng = np.random.default_rng(0)
     P, R = rng.dirichlet(np.ones(12), size=(12, 2)), rng.normal(size=(12, 2))
@@ -175,6 +180,7 @@ class TestAnyEnv:
                 agents.train(env, algo, 3_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TRAININGS)
 def test_a_training_resumes_saves_and_loads(kind, tmp_path):
     with pytest.raises(KeyboardInterrupt):
@@ -231,6 +237,7 @@ def test_the_default_warns_only_if_it_is_no_better_than_random():
         agents.train(release(), steps=50_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "steps", "settings", "algo"),
     [
@@ -300,6 +307,7 @@ def test_one_step_is_enough_to_give_an_agent(algo):
     assert agents.train(release(), algo, 1)([0, 0]) == 0
 
 
+@pytest.mark.slow
 def test_they_train_and_act_without_torch(tmp_path):
     script = """
 import sys

@@ -31,6 +31,7 @@ def network(env, bias):
     return policy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bias", [-6, 3])
 def test_without_smoothing_the_cost_is_the_envs(case, bias):
     # The env's float32 actions round a tiny crew up.
@@ -70,6 +71,7 @@ def test_a_network_that_hires_at_every_limit_is_led_back(case):
     assert (led[-policy.mlp.bias.size :] > 0).all()
 
 
+@pytest.mark.slow
 def test_a_short_training_beats_chasing_demand_and_acts_only_in_its_own_factory():
     env = gym.make("servicegym/ServiceFactory-v0", days=1)
     agent = agents.train(env, steps=48 * 1_000)

@@ -21,6 +21,7 @@ BRANCHING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters"),
     [
@@ -44,6 +45,7 @@ def test_lanes_follow_the_simulators_own_paths(name, parameters):
     assert len(np.unique(costs)) > 10
 
 
+@pytest.mark.slow
 def test_the_index_starts_as_c_mu_and_learns_to_beat_it():
     env = gym.make("servicegym/Reentrant-v0")
     options = {"episodes": 4, "steps": 200_000}
@@ -56,6 +58,7 @@ def test_the_index_starts_as_c_mu_and_learns_to_beat_it():
         sg.evaluate(gym.make(env.spec, stations=3), agent)
 
 
+@pytest.mark.slow
 def test_servers_that_share_a_class_are_searched_too():
     env = gym.make("servicegym/NModel-v0", load=0.8, caps=[30, 60])
     agent = agents.train(env, "policy_search", 6_000_000, settings={"rounds": 40, "pairs": 8})
@@ -70,6 +73,7 @@ def test_the_clinics_search_starts_as_lcw():
     assert [cost_so_far(floor) for floor in start.play(days)] == expected
 
 
+@pytest.mark.slow
 def test_a_score_plays_as_it_steps():
     env = clinic().unwrapped
     stations = len(env.system.stations)

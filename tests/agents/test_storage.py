@@ -86,6 +86,7 @@ def test_writers_and_readers_share_a_folder(quick, tmp_path):
     assert len(contents(tmp_path)) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["maskable_ppo", "tabular", "actor_critic"])
 def test_a_loaded_agent_works_out_the_masks_of_a_toy_text_env(algo, tmp_path):
     env = gym.make("Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3")
@@ -97,6 +98,7 @@ def test_a_loaded_agent_works_out_the_masks_of_a_toy_text_env(algo, tmp_path):
         assert loaded(observation) == agent(observation, info["action_mask"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ALGORITHMS)
 def test_round_trip(quick, env, algo, tmp_path):
     agent = quick(algo, curve=int(algo != "sac"))

@@ -23,6 +23,7 @@ def actions_of(agent, states):
     return [agent(np.array([state], dtype=np.float32)) for state in range(states)]
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_finds_the_best_average_reward_of_brute_force(seed):
     P, R = dense_process(seed)
@@ -33,6 +34,7 @@ def test_finds_the_best_average_reward_of_brute_force(seed):
     assert chain_value(P[chosen], R[chosen]) > best - 0.01
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_finds_the_best_return_of_brute_force(seed):
     P, R = dense_process(seed)
@@ -46,6 +48,7 @@ def test_finds_the_best_return_of_brute_force(seed):
     assert total(P[chosen], R[chosen]) > max(total(*p) for p in every_policy(P, R)) - 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters", "steps", "gap"),
     [
@@ -68,6 +71,7 @@ def test_learns_without_the_probabilities_or_the_solution(env, monkeypatch):
     assert [agent(state) for state in states] == [expected(state) for state in states]
 
 
+@pytest.mark.slow
 def test_does_not_loop_where_waiting_is_free():
     lake = gym.make("FrozenLake-v1")
     agent = agents.train("FrozenLake-v1", "tabular", 10_000_000)
@@ -111,6 +115,7 @@ def test_acts_under_other_parameters_and_in_no_other_system(env):
         agent([0.5, 0])
 
 
+@pytest.mark.slow
 def test_works_without_the_extra(tmp_path):
     script = """
 import sys

@@ -38,6 +38,7 @@ def interrupt_at(steps):
     return progress
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", DISCRETE)
 def test_learns_to_wait_for_the_larger_reward(quick, algo):
     env = env_of(Dense, **PATIENCE)
@@ -45,6 +46,7 @@ def test_learns_to_wait_for_the_larger_reward(quick, algo):
     assert sg.evaluate(env, quick(algo, env, 2_048, settings)).value == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_sac_learns_what_a_wrapper_rewards(quick):
     class OneDial(gym.ObservationWrapper):
         observation_space = gym.spaces.Box(0, 1, (1,))
@@ -64,6 +66,7 @@ def test_sac_learns_what_a_wrapper_rewards(quick):
     assert abs(agent(env.reset(seed=0)[0])[0] - 8) < 1.5
 
 
+@pytest.mark.slow
 def test_episodic_rewards_are_not_centred(quick):
     # Every step pays, so the longer way is better. Centred, the two ways would look alike.
     P = [[[0, 0, 1], [0, 1, 0]], [[0, 0, 1]] * 2, [[0, 0, 1]] * 2]
@@ -71,6 +74,7 @@ def test_episodic_rewards_are_not_centred(quick):
     assert sg.evaluate(env, quick("ppo", env, 2_048, EAGER)).value == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENVS)
 @pytest.mark.filterwarnings("ignore:the agent is no better")
 def test_defaults_are_valid_and_train(name):
@@ -91,6 +95,7 @@ def test_every_defaults_file_names_an_env():
     assert {path.name for path in DEFAULTS.glob("*.toml")} == named
 
 
+@pytest.mark.slow
 def test_a_system_past_the_limit_gets_a_network():
     env = gym.make("servicegym/DiscretionaryRelease-v0", capacity=10**7)
     agent = agents.train(env, steps=16, settings={"envs": 4, "n_steps": 4, "batch_size": 16})
@@ -98,6 +103,7 @@ def test_a_system_past_the_limit_gets_a_network():
     assert agent([0, 0]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ALGORITHMS)
 def test_the_seed_decides_the_agent_and_the_curve_does_not(quick, algo):
     first = quick(algo, seed=1)._arrays
@@ -132,6 +138,7 @@ def test_progress_may_be_false_but_not_true(quick):
         quick("tabular", progress=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["tabular", "maskable_ppo"])
 def test_an_index_is_learnt_from_as_the_state_it_stands_for(quick, env, algo, tmp_path):
     indexed = gym.make(env.spec, observation="index")
@@ -149,6 +156,7 @@ def test_agents_reach_other_processes(quick, env, algo):
         assert sg.evaluate(env, twin) == sg.evaluate(env, agent)
 
 
+@pytest.mark.slow
 def test_a_stochastic_score_is_that_of_sampling(quick, env):
     agent = quick("maskable_ppo")
     exact = sg.evaluate(env, agent, stochastic=True)

@@ -30,6 +30,7 @@ def _own_registry():
         del gym.registry[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("native", [True, False])
 @pytest.mark.parametrize(
     ("system", "limit", "truncated"),
@@ -52,6 +53,7 @@ def test_restarts_in_the_same_step(system, limit, truncated, native):
             assert infos[0]["TimeLimit.truncated"] == truncated
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENVS)
 def test_what_was_returned_never_changes(name):
     copies = agents.make_vec_env(gym.make(f"servicegym/{name}-v0", max_episode_steps=3), 3, seed=0)
@@ -105,6 +107,7 @@ def test_works_under_the_usual_wrappers():
         copies.set_attr("R", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_env", [False, True])
 def test_the_callback_scores_and_does_not_disturb(env, own_env):
     def learn(steps, callback=None):

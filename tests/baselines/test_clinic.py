@@ -27,6 +27,7 @@ def starts(rule, today):
     return next(rule.play([today])).visits["start"][: len(today.arrivals)].copy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "stops"), [*zip(reference("clinic")["one_day"], [None] * 6 + STOPS, strict=True)]
 )
@@ -40,6 +41,7 @@ def test_the_recorded_day_replays_exactly(case, stops):
     np.testing.assert_array_equal(ENV.floor.visits["start"][:49], starts(rule, today))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reference("clinic")["table3"], ids=lambda case: case["rule"])
 def test_many_days_match_the_separate_implementation(case):
     figures = overall(RULES[case["rule"]](ENV), ENV.demand.days(0, 820))
@@ -59,6 +61,7 @@ def test_waits_match_a_simpy_model():
         np.testing.assert_allclose(np.sort(record.waits), sorted(theirs), atol=1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     clinics(),
@@ -118,6 +121,7 @@ def test_a_deadlock_starts_whoever_has_waited_longest(name):
     assert (found[0, 0], found[1, 1]) == (2, 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "score"),
     [
@@ -136,6 +140,7 @@ def test_a_users_scoring_function_does_what_the_same_named_rule_does(name, score
     np.testing.assert_array_equal(ENV.floor.visits["start"][: len(expected)], expected)
 
 
+@pytest.mark.slow
 def test_tuned_idling_has_far_fewer_red_faces_for_a_little_time_on_fresh_days():
     plain, idling = (
         overall(RULES[name](ENV), ENV.demand.days(1, 1000)) for name in ("lcw", "workload_idling")

@@ -31,6 +31,7 @@ def test_reference_thresholds():
     assert table["double_threshold"].value == pytest.approx(double, rel=1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @example(0.5, 0.5, 1.0)
 @given(st.floats(0.1, 0.9), st.floats(0.5, 1.2), st.floats(0.2, 8))
@@ -53,6 +54,7 @@ def test_tuned_thresholds_are_the_best_of_their_family(arrival_rate, value_rate,
     assert value(env, "single_threshold") == pytest.approx(best_single)
 
 
+@pytest.mark.slow
 def test_tuned_hysteresis_is_the_best_of_its_family():
     env = make(
         "OverworkPool", arrival_rate=3, min_servers=2, max_servers=8, capacity=15, max_overwork=2
@@ -153,6 +155,7 @@ SYSTEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SYSTEMS)
 @settings(max_examples=40)
 @given(data=st.data())

@@ -8,6 +8,7 @@ import pytest
 import servicegym as sg
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "rule"),
     [
@@ -44,6 +45,7 @@ def test_without_learning_priority_is_the_c_mu_rule(costs, first):
     assert sg.evaluate(env, sg.baseline(env, "priority", first=1 - first)).gap > 0.05
 
 
+@pytest.mark.slow
 def test_the_pool_pays_for_each_customer_that_it_turns_away():
     def pool(cost):
         sizes = {"arrival_rate": 4, "min_servers": 2, "max_servers": 9, "capacity": 15}

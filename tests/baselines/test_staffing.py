@@ -21,6 +21,7 @@ def steady(normal, recovering):
     return gym.make(ID, normal_rate=normal, recovering_rate=recovering, period_hours=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reference("pool")["staffing_loop"])
 def test_reference_scenarios(case):
     env, optimum = steady(case["normal"], case["recovering"]), case["computed_optimum"]

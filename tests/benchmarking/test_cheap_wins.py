@@ -7,6 +7,7 @@ from benchmarks import cheap_wins
 EPISODES = {"StaffingLoop-v0": 20, "Clinic-v1": 40, "ServiceFactory-v0": 3, "Reentrant-v0": 4}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the (score is simulated|queues were still growing)")
 def test_no_cheap_policy_or_neglect_wins():
     """One test, so that parallel workers do not each play every case."""

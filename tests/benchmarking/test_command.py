@@ -23,6 +23,7 @@ def made(row):
     return gym.make(row["env"], **row["parameters"])
 
 
+@pytest.mark.slow
 def test_one_env_prints_what_compare_gives_and_writes_nothing(cli):
     Path("mine.toml").write_text("arrival_rate = 0.3\ncapacity = 5")
     arguments = "benchmark", RELEASE, "--config", "mine.toml", "--set", "capacity=8"
@@ -36,6 +37,7 @@ def test_one_env_prints_what_compare_gives_and_writes_nothing(cli):
     assert [file.name for file in Path().iterdir()] == ["mine.toml"]
 
 
+@pytest.mark.slow
 def test_one_env_loads_no_extra_and_draws_nothing(tmp_path):
     code = (
         "import sys\n"
@@ -48,6 +50,7 @@ def test_one_env_loads_no_extra_and_draws_nothing(tmp_path):
     assert b"double_threshold" in run.stdout
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_a_tidy_row_for_each_combination(cli, ran):
     grid = "--grid", "arrival_rate=0.3,0.6", "--grid", "capacity=4,10"
     result = cli("benchmark", RELEASE, *grid, "--policy", "random", "--seeds", 3, "--json").json
@@ -66,6 +69,7 @@ def test_a_sweep_gives_a_tidy_row_for_each_combination(cli, ran):
         assert (int(line["seed"]), line["servicegym_version"]) == (row["seed"], sg.__version__)
 
 
+@pytest.mark.slow
 def test_each_seed_has_its_episodes_and_one_bound_for_all_policies(cli, ran, monkeypatch):
     asked, bounds = [], StaffingReference.bounds
     monkeypatch.setattr(StaffingReference, "bounds", lambda s, x: asked.append(x) or bounds(s, x))
@@ -83,6 +87,7 @@ def test_a_baseline_runs_only_in_the_envs_that_have_it(cli, ran):
     assert [row["policy"] for row in rows] == ["optimum", "optimum", "lqf"]
 
 
+@pytest.mark.slow
 def test_a_training_is_recorded_and_its_agent_kept(cli, ran):
     flags = "--policy", "tabular", "--steps", 200_000, "--seeds", 2, "--out", "out", "--json"
     rows = cli("benchmark", "LearningServer", *flags).json["rows"][2:]
@@ -95,6 +100,7 @@ def test_a_training_is_recorded_and_its_agent_kept(cli, ran):
         assert row["train_cpu_seconds"] > 0
 
 
+@pytest.mark.slow
 def test_a_function_of_env_and_seed_trains_a_policy(cli, ran):
     Path("mine.py").write_text(
         "def train(env, seed, steps):\n"
@@ -122,6 +128,7 @@ def test_flags_override_a_file(cli, ran):
     ]
 
 
+@pytest.mark.slow
 def test_a_sweep_file_finds_its_neighbours(cli, ran):
     Path("sub").mkdir()
     Path("sub/mine.py").write_text("def act(obs): return 1")
@@ -152,6 +159,7 @@ def test_a_network_needs_its_extra_before_any_work(cli, monkeypatch):
     assert "'agents' extra" in run.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -26,6 +26,7 @@ def saved():
     return json.loads(Path("out/results.json").read_text())["rows"]
 
 
+@pytest.mark.slow
 def test_rows_tables_and_the_report_have_both_gaps(cli, ran):
     run = cli("benchmark", *STAFFING, *POLICIES, "--out", "out")
     rows = {row["policy"]: row for row in saved()}
@@ -43,6 +44,7 @@ def test_rows_tables_and_the_report_have_both_gaps(cli, ran):
     assert "best known policy (overwork_fit)" in Path("out/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_beside_an_optimum_a_table_has_one_gap(cli):
     flags = "benchmark", "LearningServer", "--set", "buffers=2"
     assert "from best" not in cli(*flags).out

@@ -55,6 +55,7 @@ def test_one_seed_gives_an_interval_across_episodes():
     assert table.cells()[0]["gap"] == "50.00% ± 10.00%"
 
 
+@pytest.mark.slow
 def test_a_gap_that_cannot_be_split_costs_only_its_loss_map(cli, ran):
     free = "--set", "holding_costs=0", "--set", "overflow_cost=0"
     run = cli("benchmark", "LearningServer", *free, "--policy", "lqf", "--out", "out")
@@ -104,6 +105,7 @@ def check(page):
         assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
 
 
+@pytest.mark.slow
 def test_the_report_holds_its_pictures_and_names_stay_text(report):
     check(Page(report.read_text(encoding="utf-8")))
     with report.with_name("results.csv").open() as file:
@@ -111,6 +113,7 @@ def test_the_report_holds_its_pictures_and_names_stay_text(report):
     assert r"\<script\>" in report.with_name("summary.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
 def test_a_browser_shows_the_same(report, tmp_path):
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"

@@ -23,6 +23,7 @@ def saved():
     return json.loads(Path("out/results.json").read_text())["rows"]
 
 
+@pytest.mark.slow
 def test_a_version_1_folder_is_read_whole_and_resumed(cli, ran):
     Path("out").mkdir()
     shutil.copy(SAMPLE, "out/results.json")
@@ -37,6 +38,7 @@ def test_a_version_1_folder_is_read_whole_and_resumed(cli, ran):
     assert ran == []
 
 
+@pytest.mark.slow
 def test_a_second_sweep_does_only_what_is_new(cli, ran):
     cli(*SWEEP, "--policy", "lqf")
     before = saved()
@@ -48,6 +50,7 @@ def test_a_second_sweep_does_only_what_is_new(cli, ran):
     assert len(saved()) == 2 + 4 + 4
 
 
+@pytest.mark.slow
 def test_failed_jobs_leave_the_rest_and_are_tried_again(cli, ran):
     Path("mine.py").write_text("import os\ndef act(obs):\n    return os.stat('mended') and 0")
     arguments = *SWEEP[:2], "--grid", "buffers=-1,2", "--policy", "mine.py:act,lqf", "--out", "out"
@@ -63,6 +66,7 @@ def test_failed_jobs_leave_the_rest_and_are_tried_again(cli, ran):
     assert sum(row["error"] is None for row in saved()) == 3
 
 
+@pytest.mark.slow
 def test_a_changed_policy_is_neither_passed_off_as_done_nor_replaced_unasked(cli, ran):
     arguments = *SWEEP, "--policy", "mine.py:act"
     Path("mine.py").write_text("def act(obs): return 0")
@@ -154,6 +158,7 @@ def test_two_sweeps_can_share_a_folder(tmp_path):
     assert len(Store(tmp_path).merge()) == 30
 
 
+@pytest.mark.slow
 def test_an_interrupted_overwrite_resumes_and_leaves_no_stale_report(cli, ran, monkeypatch):
     def interrupted(store, outcome):
         if len(ran) > 3:
@@ -174,6 +179,7 @@ def test_an_interrupted_overwrite_resumes_and_leaves_no_stale_report(cli, ran, m
         assert (len(ran), len(saved())) == (expected, 6)
 
 
+@pytest.mark.slow
 def test_a_training_that_was_cut_short_goes_on(cli, ran, monkeypatch):
     def train(*arguments, **options):
         def progress(done, total):

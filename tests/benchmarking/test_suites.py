@@ -19,6 +19,7 @@ def scores(rows):
     return {score.policy: score.by_seed for score in suite_scores(rows)}
 
 
+@pytest.mark.slow
 def test_the_standard_suite_has_every_env_at_three_different_loads():
     systems = defaultdict(dict)
     for block in load_suite("standard-v1").envs:
@@ -63,6 +64,7 @@ def test_the_score_is_the_mean_of_the_cases_points(jobs):
     }
 
 
+@pytest.mark.slow
 def test_there_is_no_score_without_every_case_on_the_suites_own_episodes(jobs):
     def row(job):
         if job.case.title.startswith("Clinic, heavy"):

@@ -48,6 +48,7 @@ def timeless(folder):
     return [row | {"train_cpu_seconds": None} for row in rows]
 
 
+@pytest.mark.slow
 def test_rows_do_not_depend_on_the_number_of_workers_and_a_crash_costs_one_job(cli):
     Path("mine.py").write_text(
         "import os, random\n"
@@ -67,6 +68,7 @@ def test_rows_do_not_depend_on_the_number_of_workers_and_a_crash_costs_one_job(c
     assert "died" in failed["error"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal to a process group")
 def test_after_ctrl_c_a_sweep_resumes_without_repeating(cli, ran):
     Path("mine.py").write_text(STALLING)
@@ -161,6 +163,7 @@ def cluster(tmp_path):
         yield address, scheduler, start_worker
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_the_loss_of_a_worker_but_not_of_its_scheduler(cli, ran, cluster):
     address, scheduler, start_worker = cluster
     Path("mine.py").write_text(STALLING)
@@ -185,6 +188,7 @@ def test_a_cluster_survives_the_loss_of_a_worker_but_not_of_its_scheduler(cli, r
     assert not any(row["error"] for row in timeless("cut"))
 
 
+@pytest.mark.slow
 def test_a_port_where_nothing_answers(cli, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.5)
@@ -204,6 +208,7 @@ def test_a_cluster_needs_its_extra(cli, monkeypatch):
     assert "'cluster' extra" in run.err
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_job_is_not_blamed_for_the_crash_of_another_on_its_worker(monkeypatch):
     distributed = pytest.importorskip("distributed")

@@ -25,6 +25,7 @@ slots = [3, 2]
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "flags"),
     [
@@ -40,6 +41,7 @@ def test_a_replay_gives_the_reference_figures(cli, case, flags):
     assert all(Path(file).stat().st_size for file in document["files"])
 
 
+@pytest.mark.slow
 def test_the_sample_visits_have_two_days_which_may_exceed_the_clinics_most(cli):
     fewer = "--set", "arrivals.mean=25", "--set", "arrivals.most=30"
     arguments = "clinic", "--day", SAMPLE.with_name("visits.csv"), "--policy", "ls", "--json"
@@ -48,6 +50,7 @@ def test_the_sample_visits_have_two_days_which_may_exceed_the_clinics_most(cli):
     assert cli(*arguments, *fewer).json["system_time"] == document["system_time"]
 
 
+@pytest.mark.slow
 def test_every_policy_is_compared_and_names_stay_text(cli):
     Path("mine.toml").write_text(SMALL)
     run = cli("clinic", "mine.toml", "--days", 50, "--out", "here")
@@ -60,6 +63,7 @@ def test_every_policy_is_compared_and_names_stay_text(cli):
     assert "already exists" in cli("clinic", "mine.toml", "--out", "here").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -18,6 +18,7 @@ def test_list(cli):
     assert "Baselines: lqf, smax, smin, muc, priority, random." in cli("list", "LearningServer").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["DiscretionaryRelease", "discretionaryrelease-v0", "servicegym/DiscretionaryRelease"]
 )
@@ -46,6 +47,7 @@ def test_a_config_file_finds_its_curve_beside_it(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_evaluate_a_baseline_and_a_function_that_prints(cli, tmp_path):
     (tmp_path / "mine.py").write_text("print('hi')\ndef six(obs):\n    return int(obs[1] >= 6)\n")
     expected = RELEASE["computed_defaults"]["single_threshold (6 periods)"]
@@ -57,6 +59,7 @@ def test_evaluate_a_baseline_and_a_function_that_prints(cli, tmp_path):
     assert "At jobs=1, periods=6" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -93,6 +96,7 @@ def test_a_sample_is_copied_but_not_over_a_users_file(cli, tmp_path):
     assert (tmp_path / "clinic.toml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_factory_file_serves_as_a_config(cli):
     cli("sample", "factory.toml")
     ways = "--config=factory.toml", "--set=factory=factory.toml"
@@ -132,6 +136,7 @@ def test_values(text, value):
     assert parse_value(text) == value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [["--help"], ["list"], ["train", "--help"]])
 def test_light_commands_load_nothing_heavy(arguments):
     command = [sys.executable, "-X", "importtime", "-m", "servicegym", *arguments]
@@ -141,6 +146,7 @@ def test_light_commands_load_nothing_heavy(arguments):
     assert not loaded & {"numba", "torch", "matplotlib", "scipy"}
 
 
+@pytest.mark.slow
 def test_scoring_loads_no_torch_and_compiled_code_runs_with_no_cache(tmp_path):
     script = """
 import sys
@@ -161,6 +167,7 @@ assert not {"torch", "matplotlib"} & set(sys.modules)
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_warning_is_printed_once(cli):
     run = cli("solve", "OverworkPool", "--set", "waiting_cost=0.1", "--set", "capacity=45")
     assert run.status == 0 and run.err.count("to overflow") == 1

@@ -21,6 +21,7 @@ def rows(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8-sig").splitlines()))
 
 
+@pytest.mark.slow
 def test_prints_the_cost_roster_and_prices_and_writes_files(cli):
     flags = "--profile", "peaked", "--starts", "four", "--policy", "r3b", "--level", "0.99"
     run = cli("schedule", SAMPLE, *flags)
@@ -34,6 +35,7 @@ def test_prints_the_cost_roster_and_prices_and_writes_files(cli):
     assert "--overwrite" in cli("schedule", SAMPLE, "--out", "results/schedule").err
 
 
+@pytest.mark.slow
 def test_json_at_the_highest_level(cli):
     document = cli("schedule", "--level", "max", "--starts", "1,13,25,33", "--json").json
     assert document["level"] == document["max_level"] == 0.99873
@@ -42,6 +44,7 @@ def test_json_at_the_highest_level(cli):
     assert document["prices"][0]["limit"] == "level"
 
 
+@pytest.mark.slow
 def test_whole_workers_for_a_table_of_demand(cli):
     demand = SAMPLE.with_name("demand.csv")
     run = cli("schedule", "--demand", demand, "--level", "95%", "--integer", "--time-limit", 0.2)
@@ -50,6 +53,7 @@ def test_whole_workers_for_a_table_of_demand(cli):
     assert all(row["workers"].isdigit() for row in rows("results/schedule/roster.csv"))
 
 
+@pytest.mark.slow
 def test_names_stay_text(cli):
     name = r'"=$x^$[b]\u001b"'
     text = SAMPLE.read_text().replace("type3 =", name + " =").replace("F =", name + " =")
@@ -88,6 +92,7 @@ def test_the_report_has_the_roster_in_peoples_words(cli):
     assert not re.search(r"r0|periods? \d", page.text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("header", ["time,A", "date,time,A"])
 def test_a_sheet_and_dates_choose_the_demand(cli, header):
     book = openpyxl.Workbook()
@@ -104,6 +109,7 @@ def test_a_sheet_and_dates_choose_the_demand(cli, header):
     assert "give --demand" in cli("schedule", *day).err
 
 
+@pytest.mark.slow
 def test_the_report_of_a_week_names_its_days(cli):
     Path("week.toml").write_text(
         "periods = 21\nperiod_hours = 8\nstations.desk = {}\nshifts.day.halves = [1, 0]\n"

@@ -15,6 +15,7 @@ FILES = Path(__file__).parents[1] / "planning" / "files"
 GOAL = "--target", "80%", "--within", "20s"
 
 
+@pytest.mark.slow
 def test_from_a_log_to_head_counts(cli):
     cli("sample", "calls.csv")
     fitted = cli("fit", "calls.csv", "--out", "fit", "--json").json
@@ -40,6 +41,7 @@ def test_files_of_version_1_open(cli):
     assert forecast.handle_times == pytest.approx([186.204 / 3600] * 4)
 
 
+@pytest.mark.slow
 def test_files_of_version_2_open(cli):
     plan = cli(
         "staff", FILES / "forecast-v2.csv", "--config", FILES / "centre-v2.toml", *GOAL, "--json"

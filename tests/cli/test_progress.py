@@ -50,11 +50,12 @@ def test_a_command_shows_the_work_inside_it(terminal, capsys, monkeypatch):
     assert ("\x1b[" in seen) == terminal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [
         ("StaffingLoop", {"episodes": 3}, "simulating, 2 of 3 episodes"),
-        ("DiscretionaryRelease", {}, "asking the policy, 1,000 of "),
+        ("DiscretionaryRelease", {"method": "exact"}, "asking the policy, 1,000 of "),
     ],
 )
 def test_scoring_reports_how_far_it_is(name, options, expected):

@@ -1,6 +1,8 @@
 import csv
 from pathlib import Path
 
+import pytest
+
 from servicegym.common.text import fold
 
 STUDY = "release-thresholds"
@@ -14,6 +16,7 @@ def test_it_lists_every_paper_and_names_each_study_once(cli):
     assert all(study["name"] in listing and study["summary"] in listing for study in studies)
 
 
+@pytest.mark.slow
 def test_it_prints_ours_beside_the_published_and_writes_table_and_plot(cli):
     run = cli("reproduce", "release-capacity")
     assert "published profit" in run.out
@@ -25,6 +28,7 @@ def test_it_prints_ours_beside_the_published_and_writes_table_and_plot(cli):
     assert (folder / "jobs.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_json_names_the_files_and_earlier_results_stay(cli):
     document = cli("reproduce", STUDY, "--json", "--out", "mine").json
     assert set(document) == {"name", "paper", "summary", "tables", "notes", "files"}

@@ -23,6 +23,7 @@ def test_the_fewest_servers_beside_erlang_c(cli):
     assert f"would really give {really:.2%}" in cli(*arguments).out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reference("pool")["steady_state"][::3])
 def test_assessing_a_head_count_with_a_shorter_handle_time(cli, case):
     answer = cli(
@@ -43,6 +44,7 @@ def test_no_arrivals_need_no_servers(cli):
     assert cli("staff", "--arrival-rate", 0).status == 0
 
 
+@pytest.mark.slow
 def test_a_forecast_gives_a_table_and_a_plot(cli):
     plan = cli("staff", SAMPLE, *CALL_CENTRE, "--out", "plan", "--json").json
     peak = max(plan["intervals"], key=lambda row: row["calls"])
@@ -54,6 +56,7 @@ def test_a_forecast_gives_a_table_and_a_plot(cli):
     assert "already exists" in cli("staff", SAMPLE, "--out", "plan").err
 
 
+@pytest.mark.slow
 def test_a_head_count_over_a_week_with_idle_and_unstable_intervals(cli):
     Path("week.csv").write_text("start,calls\nMon 9:00,0\nMon 10:00,5\nTue 9:00,50\nTue 10:00,5\n")
     rows = cli("staff", "week.csv", "--servers", 10, "--json").json["intervals"]

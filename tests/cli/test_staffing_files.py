@@ -65,6 +65,7 @@ def column(run, key="servers"):
     return [row[key] for row in run.json["intervals"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "servers"),
     [
@@ -131,6 +132,7 @@ def test_head_counts(staff, name, arguments, servers):
     assert "warning" not in run.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "words"),
     [
@@ -200,6 +202,7 @@ def test_intervals_may_be_known_by_their_ends(staff):
     assert column(run, "start") == ["23:00", "23:30", "00:00"]
 
 
+@pytest.mark.slow
 def test_numbered_intervals_need_a_length(staff):
     table = "Period,Calls,AHT\n1,2400,180\n2,2400,300\n3,0,0\n"
     assert "numbers the intervals; say how long" in staff(table).err
@@ -240,6 +243,7 @@ def test_the_roster(staff, shifts, hours):
         assert row["cover"] == at_work >= row["servers"]
 
 
+@pytest.mark.slow
 def test_a_shifts_file_of_version_1_gives_its_roster_and_picture(cli):
     forecast = resources.files("servicegym") / "data" / "forecast.csv"
     shutil.copy(FILES / "shifts-v1.toml", "shifts.toml")
@@ -250,6 +254,7 @@ def test_a_shifts_file_of_version_1_gives_its_roster_and_picture(cli):
     assert Path("plan/roster.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "servers"),
     [
@@ -277,6 +282,7 @@ def test_mail_is_not_pooled_with_calls(staff, table):
     assert column(staff(table, "--json")) == [14, 14]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cells",
     [
@@ -297,6 +303,7 @@ def test_a_handle_time_that_cannot_be_true_is_refused_with_a_hint_that_is_right(
         assert column(staff(table, "--column", hint, "--json")) == [14, 14], hint
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "shifts"),
     [
@@ -335,6 +342,7 @@ def test_calls_outside_the_opening_hours_are_left_out(staff):
     assert (run.json["calls"], "the 22 calls outside" in run.err) == (118, True)
 
 
+@pytest.mark.slow
 def test_a_table_of_head_counts_with_and_without_carry_over(staff):
     heads = [116, 116, 116, 116, 94, 72, 52, 35]
     rows = [f"{9 + n // 4}:{n % 4 * 15:02},{count}" for n, count in enumerate(heads)]
@@ -358,6 +366,7 @@ def test_each_day_opens_empty_and_a_day_that_never_closes_repeats(staff):
     assert column(staff(table, *ask), "service_level") == pytest.approx(steady)
 
 
+@pytest.mark.slow
 def test_a_roster_meets_the_target_with_carry_over(cli):
     ask = "staff", FILES / "staff/long_calls.csv", "--aht", "20min", "--within", "2min", "--json"
     ask += "--target", "80%", "--carry-over"
@@ -369,6 +378,7 @@ def test_a_roster_meets_the_target_with_carry_over(cli):
     assert min(levels) >= 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("heads", "arguments", "message"),
     [

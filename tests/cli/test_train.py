@@ -19,6 +19,7 @@ def test_the_gap_is_that_of_the_saved_agent(cli):
     assert not Path(result["folder"], "checkpoint").exists()
 
 
+@pytest.mark.slow
 def test_a_network_with_its_settings_and_logs(cli):
     pytest.importorskip("torch")
     Path("env.toml").write_text("capacity = 4")

@@ -53,6 +53,7 @@ def test_the_cache_is_used_until_any_source_or_the_version_changes(tiny, tmp_pat
     assert sorted(path.suffix for path in tmp_path.rglob("*.nb?")) == [".nbc", ".nbi"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

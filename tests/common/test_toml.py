@@ -101,6 +101,7 @@ def test_nesting_up_to_the_limit_and_long_lists_are_read(toml):
 PIECES = [*"a1.,=[]{}\"'#\\\n \u201c\u201d\x00", "a = ", '"""', "version", "9" * 5000, "2024-13-01"]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | st.binary(max_size=30))
 def test_any_bytes_give_values_or_a_message_with_the_file(toml, content):

@@ -28,6 +28,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_compare():
     import servicegym as sg
     from tests.downstream import bakery  # noqa: F401
@@ -42,6 +43,7 @@ def test_compare():
         assert score.gap == pytest.approx(1 - score.value / table["bound"].value)
 
 
+@pytest.mark.slow
 def test_train(run):
     pytest.importorskip("sb3_contrib")
     tuned = "envs=8", "n_steps=50", "batch_size=100", "gamma=0"
@@ -51,6 +53,7 @@ def test_train(run):
     assert run("evaluate", ENV, "agent")["value"] == trained["value"]
 
 
+@pytest.mark.slow
 def test_benchmark(run, tmp_path):
     rows = run("benchmark", ENV, "--grid", "price=2,5", "--workers", "1", "--out", "sweep")["rows"]
     gaps = {(row["parameters"]["price"], row["policy"]): row["gap"] for row in rows}

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 def test_a_separate_project_uses_our_envs(tmp_path):
     for module in ("sb3_contrib", "moviepy"):
         pytest.importorskip(module)

@@ -19,6 +19,7 @@ def walk(env, policy, seed):
         observation, info = after, later
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_stepping_and_the_vector_env_give_the_compiled_episode(seed):
     env = make(random_centre(seed), busyness_cv=0.2).unwrapped

@@ -12,6 +12,7 @@ from servicegym.systems.clinic.description import SAMPLE
 from tests.clinic_cases import at_random, clinic, clinics, day, step_through
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(clinics(), st.integers(0, 1000), st.sampled_from([0, 0.3, 0.9, 1]))
 def test_any_actions_give_a_valid_day_whose_rewards_add_up(described, seed, passing):
@@ -140,10 +141,11 @@ def test_a_step_after_the_day_and_too_many_copies_are_refused():
         ClinicVectorEnv(10**6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("opens", "yellow", "red"), [(10, 0, 0), (18, 1, 0), (30, 1, 1)])
 def test_a_wait_turns_yellow_and_then_red(opens, yellow, red):
     env = ClinicEnv("rgb_array", clinic({"a": {"opens": [opens]}}, customers=1))
     env.reset(seed=0)
-    above_legend = env.render()[:-50]
-    drawn = [(above_legend == rgb).all(axis=2).any() for rgb in ((245, 196, 0), (215, 25, 28))]
+    beside_legend = env.render()[:, :-170]
+    drawn = [(beside_legend == rgb).all(axis=2).any() for rgb in ((245, 196, 0), (215, 25, 28))]
     assert drawn == [yellow, red]

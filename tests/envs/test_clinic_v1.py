@@ -53,6 +53,7 @@ def test_the_least_severity_is_that_of_the_best_split_of_the_waits(power, excess
     assert least_severity(float(excess), 3, 20.0, float(power)) == pytest.approx(best)
 
 
+@pytest.mark.slow
 @given(clinics(), st.sampled_from([0.5, 1, 2, 4]), st.integers(0, 99))
 def test_no_policy_beats_the_bound_and_stepping_matches_the_fast_path(described, power, seed):
     limit = described["red_face_minutes"] or 2

@@ -36,6 +36,7 @@ def same(first, second):
     return all(data_equivalence(a, b, exact=True) for a, b in zip(first, second, strict=True))
 
 
+@pytest.mark.slow
 def test_gymnasium_check_env(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -51,6 +52,7 @@ def test_sb3_check_env(env_id):
         checker.check_env(gym.make(env_id), skip_render_check=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [True, False])
 def test_random_actions_keep_the_contract(env_id, masked):
     env = gym.make(env_id)
@@ -78,6 +80,7 @@ def test_random_actions_keep_the_contract(env_id, masked):
             observation, info = env.reset()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [gym.make, partial(gym.make_vec, num_envs=3)])
 def test_the_same_seed_gives_the_same_path_whatever_is_done_to_the_results(env_id, make):
     env = make(env_id)
@@ -94,6 +97,7 @@ def test_the_same_seed_gives_the_same_path_whatever_is_done_to_the_results(env_i
     assert same(first, path(env, actions))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [gym.make, partial(gym.make_vec, num_envs=3)])
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copy_made_mid_episode_goes_on_alike(env_id, make, clone):
@@ -112,6 +116,7 @@ def test_the_spec_survives_json(env_id):
     assert same([again.reset(seed=3)], [gym.make(env_id).reset(seed=3)])
 
 
+@pytest.mark.slow
 def test_spawned_workers_need_no_import(env_id):
     make = partial(gym.make, f"servicegym:{env_id}")
     spawned = gym.vector.AsyncVectorEnv([make], context="spawn")
@@ -124,6 +129,7 @@ def test_spawned_workers_need_no_import(env_id):
         spawned.close()
 
 
+@pytest.mark.slow
 def test_rendering(env_id):
     for mode, kind in (("ansi", str), ("rgb_array", np.ndarray)):
         env = gym.make(env_id, render_mode=mode)
@@ -156,6 +162,7 @@ def test_misuse_gets_a_clear_error(env_id):
                 each.step(action)
 
 
+@pytest.mark.slow
 def test_every_number_is_validated(env_id):
     values = gym.make(env_id).unwrapped.system.model_dump()
     numbers = [name for name, value in values.items() if type(value) in (int, float)]
@@ -179,6 +186,7 @@ def test_the_vector_env_restarts_on_the_next_step(env_id):
     assert not np.shares_memory(steps[0][0], steps[1][0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [None, -1])
 def test_the_vector_env_may_have_no_limit(env_id, limit):
     spec = gym.spec(env_id)
@@ -187,6 +195,7 @@ def test_the_vector_env_may_have_no_limit(env_id, limit):
     assert not any(step[3].any() for step in path(envs, some_actions(envs, 30)))
 
 
+@pytest.mark.slow
 def test_vector_seeds_and_partial_resets(env_id):
     envs = gym.make_vec(env_id, 3)
     actions = some_actions(gym.make(env_id), 150)

@@ -179,6 +179,7 @@ class Corridor(gym.Env):
         return self.at, reward, ended, False, {}
 
 
+@pytest.mark.slow
 def test_any_env_with_a_toy_text_p():
     assert sg.solve(Corridor()).value == pytest.approx(6)
     assert sg.solve(Corridor(), horizon=5).values[:3] == pytest.approx(induction(Corridor().P, 5))
@@ -197,6 +198,7 @@ def test_gymnasiums_envs_against_backward_induction(name):
     assert best.value == pytest.approx(env.initial_state_distrib @ expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_the_time_limit_is_the_horizon():
     env, right = gym.make("FrozenLake-v1", max_episode_steps=20), lambda state: 2
@@ -211,6 +213,7 @@ def test_the_time_limit_is_the_horizon():
         assert round(sg.solve(env, discount=0.99).value, 4) == 0.5420
 
 
+@pytest.mark.slow
 def test_taxis_mask_is_advice():
     env = TaxiEnv()
     assert sg.evaluate(env, lambda state: 5, horizon=3).value == pytest.approx(-30)
@@ -222,6 +225,7 @@ def test_taxis_mask_is_advice():
     assert sg.evaluate(env, last_allowed, horizon=3).value == pytest.approx(-3)
 
 
+@pytest.mark.slow
 def test_scoring_leaves_the_users_env_as_it_was():
     env = FrozenLakeEnv()
     env.reset(seed=1)

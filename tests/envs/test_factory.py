@@ -58,6 +58,7 @@ def test_a_day_by_hand():
         env.step(action)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parameters",
     [
@@ -79,6 +80,7 @@ def test_the_optimum_earns_the_value_of_the_lp_with_hard_limits_and_no_caps(para
     assert penalties <= 1e-4 * -best.value
 
 
+@pytest.mark.slow
 def test_heuristics_come_between_the_optimum_and_random_staffing():
     env = make()
     names = ["rolling_lp", "cyclic_plan", "chase_demand"]
@@ -106,6 +108,7 @@ def test_random_actions_are_a_plausible_staffing():
     assert totals / best < 8
 
 
+@pytest.mark.slow
 @given(
     factories(),
     st.sampled_from(list(POLICIES)),

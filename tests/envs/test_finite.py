@@ -30,6 +30,7 @@ def assert_near(means, expected):
     assert abs(np.mean(means) - expected) < 4 * error < 0.12 * abs(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_single_env_earns_the_optimum(name):
     gain, actions = optimal_actions(name)
@@ -44,6 +45,7 @@ def test_a_single_env_earns_the_optimum(name):
     assert_near(means, gain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_vector_env_earns_the_optimum(name):
     gain, actions = optimal_actions(name)
@@ -55,6 +57,7 @@ def test_a_vector_env_earns_the_optimum(name):
     assert_near(totals / 10_000, gain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_without_tables_the_paths_are_the_same(name, monkeypatch):
     def paths():
@@ -94,6 +97,7 @@ def test_continuing_tasks_are_cut_where_stated():
     assert cuts == [2000] * 5 + [20_000]
 
 
+@pytest.mark.slow
 def test_a_long_row_is_sampled_in_proportion():
     law = np.arange(1, 21) / 210
     envs = gym.make_vec(

@@ -12,6 +12,7 @@ every_env = pytest.mark.parametrize("env_id", FIRST_BASELINES)
 pytestmark = pytest.mark.filterwarnings("ignore:.*out of date")
 
 
+@pytest.mark.slow
 @every_env
 def test_same_step_autoreset_equals_resetting_by_hand(env_id):
     limit = 20 if "Staffing" in env_id else 3  # there the episodes end by themselves

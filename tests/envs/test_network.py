@@ -107,6 +107,7 @@ def test_a_subclass_keeps_its_methods_its_tables_and_its_baselines():
     assert sg.evaluate(env, "c_mu") == sg.evaluate(make("CrissCross", caps=3), "c_mu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_env_the_vector_env_and_both_fast_paths_take_one_path(seed):
     options = {
@@ -144,6 +145,7 @@ def test_users_names_are_drawn_as_they_are():
     assert env.describe() == "$\\bad{\\x1b: 12 in q"
 
 
+@pytest.mark.slow
 def test_maskable_ppo_learns_and_is_scored_within_the_masks():
     contrib = pytest.importorskip("sb3_contrib")
     env = gym.make("servicegym/CrissCross-v0", caps=4)

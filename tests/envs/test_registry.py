@@ -82,6 +82,7 @@ class Doors(gym.Env):
         return {"action_mask": (np.arange(3) == self.door).astype(np.int8)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SlottedQueue, BasedQueue])
 def test_a_continuing_env_is_scored_by_its_long_run_average(kind):
     sg.register("mine/Queue-v2", kind, baselines={"slow": lambda env: lambda obs: 0}, bound=-0.3)
@@ -117,6 +118,7 @@ def test_a_bound_that_is_beaten_is_reported():
         sg.evaluate("Doors", "random")
 
 
+@pytest.mark.slow
 def test_a_system_has_baselines_of_its_own_that_bypass_observation_wrappers():
     def up_to(env, level=2):
         return lambda obs: int(obs[0] < level)

@@ -21,6 +21,7 @@ def within_sampling_error(samples, expected):
     return (np.abs(samples.mean(axis=0) - expected) < 4 * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arrival_rate", "servers", "rates"),
     [
@@ -91,6 +92,7 @@ def test_scenarios_are_drawn_from_the_stated_range():
     assert np.quantile(normal - recovering, quantiles) == pytest.approx(0.05 * quantiles, abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period_hours", [20, None])
 def test_the_vector_env_runs_the_single_envs_episodes(period_hours):
     settings = {"periods": 3, "period_hours": period_hours, "render_mode": "rgb_array"}

@@ -56,6 +56,7 @@ def test_the_bound_is_the_best_head_count_of_each_episode():
     assert sg.solve(env).kind == "bound"
 
 
+@pytest.mark.slow
 def test_fitting_the_ranges_beats_the_other_heuristics():
     env = gym.make(ID, **RANGES)
     fit, *others = (

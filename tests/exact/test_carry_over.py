@@ -120,6 +120,7 @@ def test_the_levels_of_a_separate_implementation(patience, levels):
     assert column(answers) == pytest.approx(levels, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

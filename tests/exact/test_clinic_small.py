@@ -75,6 +75,7 @@ def optimum_by_slots(customers, means, arrival_chance, patience, idling):
     return -costs[start]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("customers", "means", "patience", "idling"),
     [(2, (18, 30, 25), 0, True), (3, (16, 25, 25), 1, False), (3, (16, 30), 1, True)],
@@ -87,6 +88,7 @@ def test_the_optimum_is_that_of_a_separate_model(customers, means, patience, idl
     assert sg.solve(env).value == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_idling_beats_the_best_policy_without_it():
     env = make()
     with_idling, without = sg.solve(env), sg.solve(make(idling=False))
@@ -98,11 +100,13 @@ def test_idling_beats_the_best_policy_without_it():
     assert metrics["system_time"] - metrics["total_wait"] == pytest.approx(18 + 30 + 25)
 
 
+@pytest.mark.slow
 def test_idling_gains_nothing_where_waits_are_not_red_faces():
     values = [sg.solve(make(customers=3, red_face_weight=0, idling=x)).value for x in (True, False)]
     assert values[0] == pytest.approx(values[1], rel=1e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     st.integers(2, 3),

@@ -99,6 +99,7 @@ def plain_cost(factory, policy, level):
     return result.fun if result.status == 0 else np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", REFERENCE["lp"], ids=lambda case: "{starts}-{policy}-{level}".format(**case)
 )
@@ -108,6 +109,7 @@ def test_reference_costs(case):
     assert found.bound == pytest.approx(found.cost, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seats", [None, 1000])  # with seats, the LP finds the highest level
 @pytest.mark.parametrize("profile", REFERENCE["feasibility"])
 def test_reference_feasibility(profile, seats):
@@ -169,6 +171,7 @@ def test_a_buffer_that_cannot_hold_the_work_is_named_with_its_periods():
         schedule(starts=[1, 13], level="max")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "key", "value", "unit"),
     [
@@ -192,6 +195,7 @@ def test_a_price_is_the_saving_from_easing_its_limit(limit, key, value, unit):
     assert (found.cost - solved(value + step * unit).cost) / step == pytest.approx(saving, rel=1e-2)
 
 
+@pytest.mark.slow
 @given(factories(), st.sampled_from(list(POLICIES)), st.sampled_from([0.3, 0.7, 0.9]))
 @settings(max_examples=80)
 def test_agrees_with_the_equations_written_out(factory, policy, level):
@@ -199,6 +203,7 @@ def test_agrees_with_the_equations_written_out(factory, policy, level):
     assert cost(factory, policy=policy, level=level) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @given(factories(limited=False), st.sampled_from(list(POLICIES)))
 def test_work_is_conserved(factory, policy):
     found = schedule(factory, policy=policy, level="max")
@@ -209,6 +214,7 @@ def test_work_is_conserved(factory, policy):
     assert found.min_inventory - 1e-6 <= found.overnight <= plant.allowance(found.level) + 1e-6
 
 
+@pytest.mark.slow
 @given(factories())
 def test_with_backlogging_more_flexibility_never_costs_more(factory):
     r0, r1, r2, r3 = (cost(factory, policy=f"r{n}b", level=0.4) for n in range(4))
@@ -216,12 +222,14 @@ def test_with_backlogging_more_flexibility_never_costs_more(factory):
     assert max(r1, r2) <= r0 + 1e-6
 
 
+@pytest.mark.slow
 @given(factories())
 def test_a_higher_service_level_never_costs_less(factory):
     costs = [cost(factory, level=level) for level in (0, 0.5, 0.7, 0.9)]
     assert all(low <= high + 1e-6 for low, high in itertools.pairwise(costs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [1e-6, 0.5])
 def test_a_roster_of_whole_workers_keeps_every_limit(seconds):
     found = schedule(integer=True, time_limit=seconds)

@@ -80,6 +80,7 @@ def brute_force(rates, arrivals, s, patience, time, cut=28):
     return pi, pi[:s].sum() + later[-1], later[:-1].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rates",
     [

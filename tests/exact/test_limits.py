@@ -106,6 +106,7 @@ def test_random_systems_against_the_lp(kind):
     assert binding >= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", [{}, {"discount": 0.8}, {"horizon": 4}, {"episodic": True}])
 @pytest.mark.parametrize(("side", "sign"), [("at_most", 1), ("at_least", -1)])
 def test_a_price_is_the_slope_of_the_optimum(criterion, side, sign):

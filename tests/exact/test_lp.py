@@ -52,6 +52,7 @@ def test_an_unknown_option_is_refused():
         solve_lp(LinearProgram([1, 1], MATRIX), tolerence=1e-9)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_search_that_would_not_end():
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):

@@ -14,6 +14,7 @@ KNOWN = reference("networks")
 HEAVY = {"arrival_rate": 0.9, "mu2": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "name", "parameters"),
     [
@@ -72,6 +73,7 @@ def test_the_better_floor_is_taken():
     assert -light.value > lp_floor(make("CrissCross", arrival_rate=0.3, caps=None).network)
 
 
+@pytest.mark.slow
 def test_the_cause_of_no_floor_is_named():
     with pytest.raises(ValueError, match=r"no known optimum or bound.*exponential times"):
         sg.solve(make("Reentrant", hyperexponential=True))
@@ -86,6 +88,7 @@ def test_a_capped_network_too_large_for_tables_has_a_floor():
     assert 9 / 140 * (8 + 4) < -best.value < 28  # the first services, and our agent without caps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_dropping_classes_never_raises_the_optimum(seed, monkeypatch):
     monkeypatch.setattr(capped, "PART_SIZE", 300)
@@ -102,6 +105,7 @@ def test_a_capped_floor_that_does_not_converge_gives_what_it_has_certified(monke
     assert 0 < capped_floor(network, 20) < 0.999 * whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_no_floor_is_above_the_optimum_with_ample_room(seed):
     network = random_network(seed, flexible=seed % 2 == 0, load=0.4)

@@ -85,6 +85,7 @@ def test_reference_figures(case):
     assert mean_of_the_law(pool) == pytest.approx(pool.mean_wait, rel=1e-7)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_random_tables_agree_with_a_truncated_chain(seed):
     arrival_rate, servers, parameters = random_pool(seed)
@@ -125,6 +126,7 @@ def test_constant_rates_give_erlang_c(servers, utilisation, max_overwork, early_
     assert pool.service_level(0.05) == pytest.approx(level, **exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("utilisation", [1e-4, 0.9, 0.999])
 def test_a_large_pool_keeps_its_balance(utilisation):
     """Flow up equals flow down between any two loads, and overwork is gained as fast as lost."""

@@ -17,22 +17,26 @@ def run(name, *arguments, status=0):
 
 
 # The optima in Dai and Gluzman, "Queueing Network Controls via Deep Reinforcement Learning".
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "jobs"), [("0.3", 0.671), ("0.6", 2.084)])
 def test_criss_cross(rate, jobs):
     out = run("criss_cross.py", "--arrival-rate", rate, "--mu2", "1.5", "--json")
     assert round(json.loads(out)["optimum"], 3) == jobs
 
 
+@pytest.mark.slow
 def test_criss_cross_refuses_an_unstable_load():
     assert run("criss_cross.py", "--arrival-rate", "1", status=2) == ""
 
 
+@pytest.mark.slow
 def test_own_heuristic():
     out = run("own_heuristic.py")
     assert "hurry_when_busy" in out
     assert out.count("of the gap") == 3
 
 
+@pytest.mark.slow
 def test_other_project():
     out = run("other_project.py")
     assert "256 night shifts" in out

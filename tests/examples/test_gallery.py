@@ -14,6 +14,7 @@ from examples.gallery.taxi import TAXI
 from tests.envs.test_existing_mdps import induction
 
 
+@pytest.mark.slow
 def test_lost_sales_has_zipkins_costs():
     table = sg.compare("gallery/LostSales")
     assert round(table["optimum"].value, 2) == -4.40
@@ -45,6 +46,7 @@ def test_car_rental_against_value_iteration():
     assert best.values == pytest.approx(values.ravel())
 
 
+@pytest.mark.slow
 def test_car_rental_has_the_books_policy():
     env = gym.make("gallery/CarRental-v0")
     best = sg.solve(env, discount=0.9)
@@ -63,6 +65,7 @@ def bold_play(share, heads):
     return chance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heads", [0.25, 0.4, 0.5, 0.55])
 def test_the_gambler_against_the_closed_form(heads):
     odds, capitals = (1 - heads) / heads, np.arange(1, 100)
@@ -80,6 +83,7 @@ def test_frozen_lake(options):
     assert round(sg.solve(gym.make("FrozenLake-v1"), **options).value, 4) == 0.7442
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["frozen_lake", "taxi", "gambler", "pricing"])
 def test_the_scripts_run(name, capsys, monkeypatch):
     monkeypatch.setattr(sg, "register", lambda *_: None)  # importing has done that

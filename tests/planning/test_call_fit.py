@@ -59,6 +59,7 @@ def test_the_filter_against_matrix_exponentials():
     assert scores.sum(axis=0) == pytest.approx(slopes, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_rates_come_back_from_50_000_calls(fit):
     fitted = fit(simulate(50_000, rates=TIRING, seed=11), servers=13)
     speeds = [rate / fitted.aht / 20 for rate in fitted.rates.values()]
@@ -72,6 +73,7 @@ def test_the_rates_come_back_from_50_000_calls(fit):
     assert constant < 0.95 * model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "centre",
     [
@@ -87,17 +89,20 @@ def test_constant_speed_shows_no_fatigue(fit, centre):
     assert set(fitted.settings()) == {"aht", "patience"}
 
 
+@pytest.mark.slow
 def test_rates_come_back_where_handle_times_are_far_from_exponential(fit):
     fitted = fit(simulate(20_000, rates=TIRING, sigma=0.3, seed=5), servers=13)
     speeds = [fitted.rates[name] / fitted.aht / 20 for name in ("normal_rate", "overworked_rate")]
     assert speeds == pytest.approx([1, 0.8], rel=0.03)
 
 
+@pytest.mark.slow
 def test_slowing_under_load_alone_is_no_fatigue(fit):
     fitted = fit(simulate(20_000, rates=(1, 0.7, 0.7, 1), servers=14, sigma=0.5), servers=14)
     assert (fitted.fatigue, fitted.constant_speed) == (False, False)
 
 
+@pytest.mark.slow
 def test_longer_calls_at_the_peak_are_no_fatigue(fit):
     fitted = fit(simulate(20_000, servers=19, peak=0.5, longer_at_peak=0.25), servers=19)
     by_start = {row["start"][-5:]: row["aht_seconds"] for row in fitted.forecast}
@@ -105,6 +110,7 @@ def test_longer_calls_at_the_peak_are_no_fatigue(fit):
     assert [by_start["00:00"], by_start["12:00"]] == pytest.approx([135, 225], rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_head_count_from_a_table_or_from_the_agents(fit, tmp_path):
     rows = simulate(12_000, arrival_rate=100, servers=SHIFTS, peak=0.5, rates=TIRING)
     daily = "".join(f"{hour}:00,{count}\n" for hour, count in enumerate(SHIFTS))
@@ -216,6 +222,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("header", FORMS)
 def test_every_form_of_log_gives_the_same_figures(fit, header):
     rows = [[t and 86_000 + round(t) for t in row[:3]] for row in simulate(150, servers=9)]
@@ -259,6 +266,7 @@ def test_doubtful_logs_get_a_warning(fit):
         fit("arrival,answer,end\n10,10,13\n11,13,17")
 
 
+@pytest.mark.slow
 def test_it_says_what_a_log_cannot_show(fit):
     rows = simulate(400, servers=40)
     assert "next to never all busy" in fit(rows, servers=40).verdict

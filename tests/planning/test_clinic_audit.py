@@ -29,6 +29,7 @@ def audited(path, env, rule, days, form="minutes"):
     return found, flat(own)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(station's mean|all below 1)")
 @settings(max_examples=40, phases=[Phase.generate])
 @given(clinics_with_hours(), st.sampled_from(list(RULES)), st.integers(0, 1000), st.booleans())
@@ -49,6 +50,7 @@ def test_an_audit_gives_back_the_runs_own_figures(tmp_path, described, name, see
         assert flat(found.recorded_no_idling) == pytest.approx(own, abs=1e-6, nan_ok=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["dated", "events"])
 def test_timestamps_give_them_back_too(tmp_path, form):
     env = ClinicEnv()
@@ -93,6 +95,7 @@ def test_a_long_wait_marks_the_next_customers_visit_before_it(tmp_path):
     assert (test.visits, test.mean, test.other_mean) == (1, 4, 7.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(400, 406))
 def test_a_fit_gives_back_the_clinic(tmp_path, seed):
     env = ClinicEnv(clinic=busy_clinic(seed))
@@ -111,6 +114,7 @@ def test_a_fit_gives_back_the_clinic(tmp_path, seed):
     assert load_clinic(tmp_path / "out/clinic.toml") == fit.clinic
 
 
+@pytest.mark.slow
 def test_a_fit_finds_late_starts_breaks_and_going_home(tmp_path):
     hours = {"opens": [0, 0, 45], "closes": [180, 900, 900], "breaks": [[], [[90, 120]], []]}
     book = {"arrivals.slots": [1] * 24, "arrivals.lateness_sd": 5}
@@ -149,6 +153,7 @@ def test_named_servers_count_even_if_they_are_never_busy_at_once(tmp_path):
     assert any("there may be more servers" in line for line in fit.assumptions)
 
 
+@pytest.mark.slow
 def test_shares_allow_for_nobody_coming_for_nothing(tmp_path):
     env = ClinicEnv(clinic=clinic({"a": {"share": 0.2}, "b": {"share": 0.5, "mean": 1}}, 50))
     visits = visits_of(RULES["lcw"](env), env.demand.days(0, 100))

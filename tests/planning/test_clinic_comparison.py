@@ -3,6 +3,7 @@ import pytest
 import servicegym as sg
 
 
+@pytest.mark.slow
 def test_python_gives_what_the_command_prints(cli, tmp_path):
     printed = cli("clinic", "--days", 5, "--policy", "lcw", "--policy", "ls", "--json").json
     found = sg.clinic(days=5, policy=["lcw", "ls"])

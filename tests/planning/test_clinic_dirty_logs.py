@@ -61,6 +61,7 @@ def test_xes_is_named_with_the_way_to_a_table():
         sg.fit(FILES / "tiny.xes")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "reason"),
     [
@@ -99,6 +100,7 @@ def test_a_bad_row_does_not_take_its_days_label_with_it(table):
     assert np.bincount(read_visits(path).day).tolist() == [11, 10]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["visits", "no id", "events"])
 def test_a_row_given_twice_counts_once(table, form):
     rows = [row.split(",") for row in CLEAN]
@@ -127,6 +129,7 @@ def pathway(customers, chance, stations, shuffled=False):
     return visits, sorted(stays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("customers", "stations", "shuffled"),
     [(1, "abc", False), (4, "abbb", False), (100, "abcde", False), (60, "abcd", True)],

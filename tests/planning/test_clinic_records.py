@@ -56,6 +56,7 @@ def test_durations_in_another_unit_get_a_warning_whose_advice_works(name, unit):
     assert value(found.figures["lcw"]) == pytest.approx(62.5, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lines",
     [
@@ -85,6 +86,7 @@ def test_the_event_log_in_other_layouts(table, lines):
     assert (value(found.recorded), found.audit.overall["overlapped_minutes"]) == (40, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lines",
     [
@@ -132,6 +134,7 @@ def test_clock_times_give_the_same_clinic():
     assert load_clinic(FILES / "clock_times.toml") == load_clinic(CLINIC)
 
 
+@pytest.mark.slow
 def test_the_command_audits_a_log_of_events(cli):
     arguments = "clinic", CLINIC, "--policy", "lcw", "--day", FILES / "event_log.csv"
     document = cli(*arguments, "--json").json
@@ -159,6 +162,7 @@ def test_a_replay_needs_no_arrivals():
         sg.clinic(described, days=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lines",
     [
@@ -258,6 +262,7 @@ def test_minutes_hold_against_a_start_that_cannot_be_read(table):
     assert (value(found.figures["lcw"]), found.recorded) == (30, None)
 
 
+@pytest.mark.slow
 def test_ordinary_durations_get_no_warning(table):
     chance = np.random.default_rng(0)
     with warnings.catch_warnings():

@@ -137,6 +137,7 @@ def other_kinds():
     yield from (f"{stamp(a)},,{stamp(a + 9)},,Abandoned in IVR,voice" for a, *_ in CALLS[::4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "log",
     [
@@ -167,6 +168,7 @@ def test_mail_is_not_pooled_with_calls(fit):
         assert_the_same_calls(fit([*other_kinds(), *mail]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [
@@ -204,6 +206,7 @@ BAD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [True, False])
 def test_bad_rows_are_counted_and_written(fit, tmp_path, first):
     bad = [*reversed(BAD.values())]
@@ -219,6 +222,7 @@ def test_bad_rows_are_counted_and_written(fit, tmp_path, first):
     assert not (tmp_path / "fit" / "skipped.csv").exists()
 
 
+@pytest.mark.slow
 def test_too_many_bad_rows_or_strict(fit):
     bad = BAD["ends before it starts"]
     with pytest.raises(ValueError, match=r"row 152: the call ends at .* without --strict"):
@@ -230,6 +234,7 @@ def test_too_many_bad_rows_or_strict(fit):
         fit([PLAIN, *plain(), bad.replace("04-06", "04-07")], since="2026-04-07")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [3, 4])
 @pytest.mark.parametrize("again", [1, 150])
 def test_rows_given_twice_with_no_id(fit, cells, again):
@@ -251,6 +256,7 @@ def test_small_overlaps_are_ordinary(fit, servers):
     assert 3600 * fitted.aht == pytest.approx(np.mean(SERVED) + 5)
 
 
+@pytest.mark.slow
 def test_columns_by_number_and_dates(fit):
     days = [
         (a + shift, b and b + shift, c + shift, n)
@@ -277,6 +283,7 @@ def test_a_log_with_no_ends_is_counted(fit, tmp_path):
     assert not is_call_log(fitted.write(tmp_path)[0])
 
 
+@pytest.mark.slow
 def test_a_handle_time_that_cannot_be_true_is_refused(fit):
     lines = ["arrival,Handle Time", *(f"{stamp(a)},{1000 * (c - b)}" for a, b, c, _ in CALLS if b)]
     with pytest.raises(ValueError, match=r"duration=Handle Time \[ms\]"):

@@ -186,6 +186,7 @@ def test_doubtful_tables_are_refused_or_warned_of(read):
         read("time,calls\n2024-01-03 08:00,5\n", periods=168)
 
 
+@pytest.mark.slow
 def test_opening_hours_and_clock_times_give_the_roster_of_the_whole_day(cli):
     Path("desk.toml").write_text(DESK_FILE % '["08:00", 10:00:00, "12:00"]')
     Path("open.csv").write_text(OPEN_HOURS.replace("calls", "Offered"))
@@ -201,6 +202,7 @@ def test_opening_hours_and_clock_times_give_the_roster_of_the_whole_day(cli):
     assert "goes with --demand" in cli("schedule", "--column", "A=a").err
 
 
+@pytest.mark.slow
 def test_work_that_no_shift_can_serve_is_warned_of(cli):
     Path("desk.toml").write_text(DESK_FILE % "[9, 14]")
     Path("open.csv").write_text(OPEN_HOURS)

@@ -82,6 +82,7 @@ def test_too_many_rows(read):
         read(["8:00"] * (MAX_INTERVALS + 1))
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.sampled_from(["", "Sun ", "Mon "]), st.integers(0, 47)), max_size=6))
 def test_any_starts_give_intervals_that_do_not_overlap_or_a_refusal(read, cells):
     try:

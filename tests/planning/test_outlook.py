@@ -34,6 +34,7 @@ def write_table(calls, name="past.csv"):
     Path(name).write_text("start,calls,aht\n" + "".join(rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_is_nearer_the_true_rates_than_last_week_is(kind):
     errors = np.zeros(2)
@@ -87,6 +88,7 @@ def test_the_errors_are_those_of_forecasts_made_a_week_before(cli):
     assert plan["service_level"] == pytest.approx(cost["service_level"])
 
 
+@pytest.mark.slow
 def test_a_log_gives_what_its_counts_give(cli):
     calls = history("small", 2, 2)[0]
     write_table(calls)
@@ -102,6 +104,7 @@ def test_a_log_gives_what_its_counts_give(cli):
     assert "the history is short" in log.err
 
 
+@pytest.mark.slow
 def test_a_stray_call_at_night_opens_nothing(cli):
     calls = history("steady", 0, 2)[0]
     calls[1, 6] = 1
@@ -120,6 +123,7 @@ def test_the_verdict_of_fit_reaches_staff(cli):
     assert (plan["trusted"], plan["trust"]) == (False, "It missed.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("days", "arguments", "message"),
     [

@@ -69,6 +69,7 @@ def test_every_form_of_one_network_is_scored_exactly_and_alike(env, torch):
     assert sg.batched(network, logits=True)(np.ones(2, np.float32)) in (0, 1)
 
 
+@pytest.mark.slow
 def test_a_function_that_samples_is_simulated_with_a_warning(env):
     generator = np.random.default_rng(0)
     policy = sg.batched(lambda x: generator.random(len(x)) < 0.2)
@@ -102,6 +103,7 @@ def test_what_is_no_answer_is_refused(env, function, message):
         sg.evaluate(env, sg.batched(function))
 
 
+@pytest.mark.slow
 def test_continuous_actions(torch):
     env = gym.wrappers.ClipAction(gym.make("servicegym/ServiceFactory-v0", days=1))
     shape = env.action_space.shape
@@ -116,6 +118,7 @@ def test_continuous_actions(torch):
     assert first == second and first.stderr > 0 and first.gap > 0
 
 
+@pytest.mark.slow
 def test_multidiscrete_actions_in_a_users_env(torch):
     baselines = {
         "masked": lambda env: lambda obs, mask: np.flatnonzero(mask) - [0, 2],

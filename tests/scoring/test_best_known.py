@@ -73,6 +73,7 @@ def test_the_optimum_of_a_simulated_env_is_its_best_known_policy():
     assert (score.gap_from_best, score.gap_from_best_stderr) == (score.gap, score.gap_stderr)
 
 
+@pytest.mark.slow
 def test_it_is_what_plain_loops_over_the_same_episodes_give():
     env, seeds = gym.make("servicegym/StaffingLoop-v0", **STAFFING), episode_seeds(3, 12)
     assert best_known.best_heuristic(env).name == "overwork_fit"
@@ -137,6 +138,7 @@ def test_a_score_can_be_copied_before_it_is_read(duplicate):
     assert sg.Score(1.0, None, 0.0, "exact", {}).gap_from_best is None
 
 
+@pytest.mark.slow
 def test_tables_show_both_gaps_only_where_they_differ(cli):
     table = sg.compare(gym.make("servicegym/StaffingLoop-v0", **STAFFING), episodes=5)
     assert "best_known" not in table

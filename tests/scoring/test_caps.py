@@ -73,6 +73,7 @@ def test_the_share_that_is_warned_of_is_the_blocking_probability():
         sg.solve(env_of(Bare, cap=2))
 
 
+@pytest.mark.slow
 def test_our_own_envs_warn_only_when_they_shed_work():
     for name in ("DiscretionaryRelease", "TwoClassRelease", "LearningServer", "OverworkPool"):
         solve_quietly(name)
@@ -80,6 +81,7 @@ def test_our_own_envs_warn_only_when_they_shed_work():
         sg.solve(gym.make("servicegym/OverworkPool-v0", waiting_cost=0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("load", [0.3, 0.9])
 @pytest.mark.parametrize("registered", [True, False])

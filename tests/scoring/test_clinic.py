@@ -19,6 +19,7 @@ class Stepped:
         return self.rule(observation)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_hold", [9, 10])
 def test_a_score_is_always_what_stepping_earns(max_hold):
     env = gym.make("servicegym/Clinic-v0")
@@ -36,6 +37,7 @@ def test_solve_gives_a_bound_on_the_days_that_are_scored():
     assert score.gap == pytest.approx((best.value - score.value) / -best.value)
 
 
+@pytest.mark.slow
 @given(clinics(), st.sampled_from(sorted(IDLING_POLICIES)), st.integers(0, 1000))
 def test_no_rule_beats_the_bound(described, idling, seed):
     env = gym.make("servicegym/Clinic-v0", clinic=described)

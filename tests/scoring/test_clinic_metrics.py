@@ -24,6 +24,7 @@ def test_a_day_by_hand():
     assert [value for value, _ in figures.stations["b"].values()] == [0, 0, 0, 0]
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_long_run_figure_19_times_in_20():
     stations = {"a": {"cv": 0.5}, "b": {"cv": 1, "share": 0.7}}
     changes = {"arrivals.sd": 3, "arrivals.least": 2, "arrivals.most": 14, "target_minutes": 50}

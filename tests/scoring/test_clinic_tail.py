@@ -25,6 +25,7 @@ def test_a_usual_run_or_a_single_batch_is_exact(days, batch):
     assert tail_of(waits, batch)[0].quantile() == pytest.approx(np.quantile(waits, 0.99), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_long_run_is_all_but_exact_in_bounded_memory():
     waits = waits_of(20_000)
     tail, largest = tail_of(waits, 100)

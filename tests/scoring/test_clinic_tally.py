@@ -18,6 +18,7 @@ def interval(amounts, per):
     return stats.t.ppf(0.975, len(per) - 1) * stats.sem(residuals) / per.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", [0, 0.3, 2])
 @pytest.mark.parametrize("servers", [1, 9])
 def test_batches_give_the_figures_of_the_whole(cv, servers):
@@ -43,6 +44,7 @@ def test_batches_give_the_figures_of_the_whole(cv, servers):
     assert found["wait_p99"] == pytest.approx((top, (high - low) / 2))
 
 
+@pytest.mark.slow
 def test_a_tally_does_not_grow_as_days_are_added():
     env = ClinicEnv()
     tally, rule, sizes = MetricSums(env.system.names, 5_000), RULES["lcw"](env), []

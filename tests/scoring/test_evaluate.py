@@ -41,6 +41,7 @@ def test_a_table_of_probabilities_matches_dense_algebra(seed, discount, horizon)
     assert score.gap == pytest.approx((best - score.value) / abs(best), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_every_form_of_one_policy_and_of_one_env_scores_alike(env):
     expected = sg.evaluate(env, "single_threshold")
     periods = sg.tables(env).states[:, 1]
@@ -63,6 +64,7 @@ def test_every_form_of_one_policy_and_of_one_env_scores_alike(env):
         assert score.metrics == pytest.approx(expected.metrics)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["DiscretionaryRelease", "LearningServer"])
 def test_the_standard_error_is_honest(name):
     exact = sg.evaluate(name, "random").value
@@ -73,6 +75,7 @@ def test_the_standard_error_is_honest(name):
     assert 0.65 < np.sqrt(np.mean(errors**2)) < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", [{"discount": 0.95}, {"horizon": 40}])
 def test_simulation_follows_the_criterion(env, criterion):
     exact = sg.evaluate(env, six_periods, **criterion)
@@ -81,6 +84,7 @@ def test_simulation_follows_the_criterion(env, criterion):
     assert simulated.metrics["jobs"] == pytest.approx(exact.metrics["jobs"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_too_short_to_settle_warns():
     with pytest.warns(UserWarning, match="drifting"):
         sg.evaluate("OverworkPool", "erlang_c", method="simulation", steps=2000, episodes=200)
@@ -96,6 +100,7 @@ class WithMemory:
         return six_periods(observation)
 
 
+@pytest.mark.slow
 def test_memory_is_simulated_on_the_same_random_numbers_as_a_table(env):
     policy = WithMemory()
     stepped = sg.evaluate(env, policy, **SHORT)
@@ -108,6 +113,7 @@ def test_memory_is_simulated_on_the_same_random_numbers_as_a_table(env):
         sg.evaluate(env, policy, method="exact")
 
 
+@pytest.mark.slow
 def test_a_function_that_answers_in_two_ways_is_simulated(env):
     rng, calls = np.random.default_rng(0), itertools.count()
     coin = sg.evaluate(env, lambda obs: int(rng.integers(2)), **SHORT)
@@ -119,6 +125,7 @@ def test_a_function_that_answers_in_two_ways_is_simulated(env):
         assert sg.evaluate(env, policy, **SHORT).method == "simulation"
 
 
+@pytest.mark.slow
 def test_an_observation_wrapper_is_applied(env):
     exact = sg.evaluate(env, six_periods)
     flipped = gym.wrappers.TransformObservation(env, lambda obs: obs[::-1] / 2, None)
@@ -127,6 +134,7 @@ def test_an_observation_wrapper_is_applied(env):
         assert (score.method, score.value) == ("exact", pytest.approx(exact.value))
 
 
+@pytest.mark.slow
 def test_observation_wrappers_with_memory_are_simulated_and_left_untouched(env):
     stacked = gym.wrappers.FrameStackObservation(env, 2)
     score = sg.evaluate(stacked, lambda obs: six_periods(obs[-1]), **SHORT)
@@ -137,6 +145,7 @@ def test_observation_wrappers_with_memory_are_simulated_and_left_untouched(env):
     assert running.obs_rms.count < 1
 
 
+@pytest.mark.slow
 def test_wrappers_of_rewards_and_actions_are_never_ignored(env):
     plain = sg.evaluate(env, six_periods, method="simulation", **SHORT)
     doubled = gym.wrappers.TransformReward(env, lambda reward: 2 * reward)
@@ -151,6 +160,7 @@ def test_wrappers_of_rewards_and_actions_are_never_ignored(env):
             refused(doubled)
 
 
+@pytest.mark.slow
 def test_a_policy_may_ask_the_env_for_masks_and_the_env_is_left_as_it_was(env):
     def asking(observation):
         return int(env.unwrapped.action_masks()[1])
@@ -166,6 +176,7 @@ def test_a_policy_may_ask_the_env_for_masks_and_the_env_is_left_as_it_was(env):
     ]
 
 
+@pytest.mark.slow
 def test_a_wrapper_may_show_dicts(env):
     named = gym.wrappers.TransformObservation(env, lambda obs: {"periods": obs[1:]}, None)
     score = sg.evaluate(named, lambda obs: int(obs["periods"][0] >= 6))

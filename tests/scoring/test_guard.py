@@ -55,6 +55,7 @@ class Meter:
         return 2.0 * (self.used > self.free)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fee",
     [
@@ -70,12 +71,14 @@ def test_a_fee_at_the_time_limit(fee):
         sg.solve(Fee(small(), fee))
 
 
+@pytest.mark.slow
 def test_a_fee_on_a_transition_that_play_would_not_meet():
     env = sg.from_tables([[[1 - 1e-9, 1e-9]], [[1, 0]]], [[1], [1]])
     assert sg.evaluate(Fee(env, lambda obs, _: 0), lambda obs: 0).method == "exact"
     assert sg.evaluate(Fee(env, lambda obs, _: 1e12 * np.sum(obs)), "random", steps=10).gap is None
 
 
+@pytest.mark.slow
 def test_a_helper_that_charges_after_10_000_steps():
     def make():
         return Fee(gym.make(ID, capacity=4), Meter(10_000))
@@ -127,6 +130,7 @@ def test_a_wrapper_that_changes_the_load_at_every_50th_reset(wrapper):
     assert (score.method, score.gap) == ("simulation", None) and wrapper.__name__ in score.notes[0]
 
 
+@pytest.mark.slow
 def test_a_subclass_whose_counter_acts_late():
     class Tiring(DiscretionaryReleaseEnv):
         steps = 0
@@ -178,6 +182,7 @@ def test_a_slow_moving_average_starts_afresh_when_it_is_simulated():
     assert score.value == pytest.approx(loop_value(small(500), moving_average(), **RUN))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["one", "any"])
 def test_a_predict_that_was_replaced_on_the_instance(shape):
     model = pytest.importorskip("stable_baselines3").PPO("MlpPolicy", small(), seed=0)
@@ -188,6 +193,7 @@ def test_a_predict_that_was_replaced_on_the_instance(shape):
     assert "np.random" in sg.evaluate(small(), model, **RUN).notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["PPO", "DQN"])
 def test_a_function_that_calls_a_greedy_model_stays_exact(algo):
     env = sg.from_tables(
@@ -200,6 +206,7 @@ def test_a_function_that_calls_a_greedy_model_stays_exact(algo):
     assert "global generator" in sg.evaluate(env, sampling, horizon=3, episodes=2).notes[0]
 
 
+@pytest.mark.slow
 def test_torch_state():
     torch = pytest.importorskip("torch")
 
@@ -282,6 +289,7 @@ def test_a_compiled_counter_is_left_to_the_cross_check():
     assert "in two ways" in score.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_what_has_no_changing_state_stays_exact():
     env, lazy = small(2_000), {}
@@ -409,6 +417,7 @@ def test_threads_may_mix_evaluate_with_solve_and_loss_map():
     assert len(results) == len(threads)
 
 
+@pytest.mark.slow
 def test_a_far_trap_is_pointed_out():
     def policy(obs):
         return int(obs[0] * obs[1] >= 16 and obs[0] < 15)
@@ -432,6 +441,7 @@ def test_a_gap_from_an_optimum_near_zero_comes_with_the_loss():
     assert not sg.evaluate(ID, "random").notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("show", "hides"),
     [(lambda x: x[1:], True), (lambda x: x // 2, True), (lambda x: x[::-1] / 2, False)],

@@ -6,6 +6,7 @@ from gymnasium.utils.env_checker import check_env
 import servicegym as sg
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discount", [None, 0.98])
 @pytest.mark.parametrize(
     ("name", "policy"),
@@ -23,6 +24,7 @@ def test_the_losses_sum_to_the_gap(name, policy, discount):
     assert losses.sum() == pytest.approx(sg.evaluate(name, policy, discount=discount).gap, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_single_wrong_action_is_found_and_put_in_words():
     best = sg.solve("DiscretionaryRelease").policy
 
@@ -37,6 +39,7 @@ def test_a_single_wrong_action_is_found_and_put_in_words():
     assert sg.loss_map("DiscretionaryRelease", best).worst() == []
 
 
+@pytest.mark.slow
 def test_regret_averages_to_the_shortfall_and_is_zero_for_the_optimal_action():
     env = sg.RegretInfo(gym.make("servicegym/DiscretionaryRelease-v0", max_episode_steps=-1))
     _, info = env.reset(seed=0)

@@ -49,6 +49,7 @@ def test_the_heuristics_by_hand():
     assert sg.baseline(make("CrissCross"), "max_weight")([3, 0, 3]).tolist() == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "name", "parameters"),
     [
@@ -86,6 +87,7 @@ def test_one_queue_has_the_textbook_metrics():
     assert [capped[name] for name in names] == pytest.approx([4 / 7, 2 / 3, 3 / 7, 6 / 7, 1 / 7])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 5])
 def test_with_ample_room_the_uncapped_env_earns_what_the_tables_predict(seed):
     options = {"network": random_network(100 + seed, load=0.4), "idling": seed == 5}
@@ -113,6 +115,7 @@ def test_a_function_a_batch_policy_and_a_compiled_rule_get_one_score():
         assert other.metrics == pytest.approx(first.metrics)
 
 
+@pytest.mark.slow
 def test_a_batched_policy_is_told_of_forbidden_actions_and_may_read_the_env():
     env = make("CrissCross", caps=None)
     first = sg.batched(lambda observations: np.zeros((len(observations), 2), int))
@@ -137,6 +140,7 @@ def test_a_rule_from_another_network_keeps_its_own_indices():
         sg.evaluate(make("Reentrant"), rule)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [300, 20_000, None])
 def test_a_compiled_rule_that_is_unstable_gets_no_number_at_any_length(steps):
     env = make(network=rybko_stolyar())
@@ -145,6 +149,7 @@ def test_a_compiled_rule_that_is_unstable_gets_no_number_at_any_length(steps):
     assert not sg.evaluate(env, "max_pressure", steps=steps).unstable
 
 
+@pytest.mark.slow
 def test_any_policy_can_be_found_unstable():
     env = make("NModel", caps=None)
     assert sg.evaluate(env, lambda obs: [0, 0], steps=10_000, episodes=4).unstable
@@ -156,6 +161,7 @@ def test_any_policy_can_be_found_unstable():
     assert sg.evaluate(idle, lambda obs: [1], steps=1_000, episodes=2).unstable
 
 
+@pytest.mark.slow
 def test_a_run_that_is_merely_too_short_is_not_called_unstable():
     env = make("Reentrant", stations=5)
     for policy in (sg.baseline(env, "c_mu"), Batch(sg.baseline(env, "c_mu"))):
@@ -163,6 +169,7 @@ def test_a_run_that_is_merely_too_short_is_not_called_unstable():
             assert not sg.evaluate(env, policy, steps=1_000).unstable
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 4, 7])
 def test_priority_is_the_best_of_all_orders_in_a_small_capped_network(seed):
     env = make(network=random_network(seed, load=0.8), caps=4)
@@ -188,6 +195,7 @@ def test_a_bad_order_is_refused(order, message):
         sg.baseline(make("Reentrant"), "priority", order=order)
 
 
+@pytest.mark.slow
 def test_a_loss_map_splits_the_gap_and_names_the_choices():
     losses = sg.loss_map(make("Network"), "c_mu")
     assert losses.gap == pytest.approx(sg.evaluate(make("Network"), "c_mu").gap) and losses.gap > 0

@@ -144,6 +144,7 @@ POLICIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:episodes are played one at a time")
 @settings(max_examples=30)
 @example([8, 9], "given the mask")  # running statistics, which every reset moves
@@ -167,6 +168,7 @@ def test_any_stack_and_any_kind_of_policy_agree_with_a_plain_loop(choices, kind)
     assert (usual.method == "exact") == exact == (not usual.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", KEEP_THE_TABLES)
 def test_an_exact_score_is_the_mean_of_a_plain_loop(wrapper):
     env = wrapper(small())
@@ -176,6 +178,7 @@ def test_an_exact_score_is_the_mean_of_a_plain_loop(wrapper):
     assert abs(score.value - returns.mean()) < 4 * returns.std() / 150**0.5
 
 
+@pytest.mark.slow
 def test_a_wrapper_that_counts_time_keeps_its_time_limit():
     def until_the_limit(observation):
         assert observation[2] < 50
@@ -199,6 +202,7 @@ def test_a_policy_that_reads_the_time_limit_is_simulated_with_it():
     assert score.value == pytest.approx(plain_loop(env, lambda obs, _: policy(obs), **FEW).mean())
 
 
+@pytest.mark.slow
 def test_a_wrapper_that_acts_late_or_in_rare_states_is_never_exact():
     late = FeeAfter(gym.make(ID).unwrapped, steps=6_000)
     assert sg.evaluate(late, six_periods, steps=100, episodes=2).gap is not None
@@ -335,6 +339,7 @@ def test_memory_that_the_first_questions_would_set_for_good_is_noticed():
         sg.evaluate(small(500), policy, method="exact")
 
 
+@pytest.mark.slow
 def test_a_score_says_that_it_runs_on_past_a_short_time_limit():
     with pytest.warns(UserWarning, match="leaves out the time limit of 25 steps"):
         assert sg.evaluate(small(), six_periods, horizon=60).notes
@@ -342,6 +347,7 @@ def test_a_score_says_that_it_runs_on_past_a_short_time_limit():
     assert not sg.evaluate(small(), six_periods, horizon=25).notes
 
 
+@pytest.mark.slow
 def test_a_subclass_is_scored_by_its_own_step():
     class Taxed(DiscretionaryReleaseEnv):
         def step(self, action):
@@ -380,6 +386,7 @@ def test_a_subclass_is_scored_by_its_own_step():
     assert counting.steps == 0
 
 
+@pytest.mark.slow
 def test_a_subclass_shows_its_own_masks():
     class Patient(DiscretionaryReleaseEnv):
         def action_masks(self):
@@ -404,6 +411,7 @@ def test_a_policy_that_reads_another_env_is_refused(name):
         sg.evaluate(name, policy)
 
 
+@pytest.mark.slow
 def test_a_policy_may_plan_in_an_env_of_its_own():
     env, simulator = small(), small().unwrapped
 
@@ -419,6 +427,7 @@ def test_a_policy_may_plan_in_an_env_of_its_own():
     assert sg.evaluate(env, placing) == sg.evaluate(env, copying) == expected
 
 
+@pytest.mark.slow
 def test_baselines_go_around_action_wrappers():
     env = gym.make("servicegym/ServiceFactory-v0", days=1)
     expected = sg.evaluate(env, "cyclic_plan")
@@ -448,6 +457,7 @@ def test_a_baseline_is_refused_where_it_cannot_go_around():
         assert list(sg.compare(Both(small()), {"mine": six_periods}, **FEW)) == ["mine"]
 
 
+@pytest.mark.slow
 def test_scaling_of_rewards_and_vector_wrappers_are_looked_through():
     expected, vector = sg.evaluate(ID, six_periods), wrappers.vector
     for env in (
@@ -508,6 +518,7 @@ def test_the_env_and_its_wrappers_are_restored_even_after_an_error():
         assert (ours[0].tolist(), *ours[1:4]) == (theirs[0].tolist(), *theirs[1:4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "simulation"])
 def test_the_share_of_replaced_actions(method):
     env, forbidden = small(100), []

@@ -90,6 +90,7 @@ class Draining(Priorities):
         return sum(state) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "run"),
     [(Priorities, {"steps": 80}), (Priorities, {"horizon": 70, "discount": 0.9}), (Draining, {})],

@@ -69,6 +69,7 @@ def value_of(env, table):
     return chain_value(chain, rewards) / env.unwrapped.dynamics.step_length
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stochastic", [False, True])
 @pytest.mark.parametrize("normalised", [False, True])
 @pytest.mark.parametrize("kind", [PPO, A2C, DQN, MaskablePPO])
@@ -115,6 +116,7 @@ def test_maskable_ppo_gets_the_mask():
     assert sg.evaluate(env, model).value != pytest.approx(sg.evaluate(env, lambda _: 2).value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalised", [False, True])
 def test_a_recurrent_model_is_simulated_with_its_memory(env, normalised):
     copies = make_vec_env(ID, env_kwargs=SMALL)
@@ -136,6 +138,7 @@ def test_a_recurrent_model_is_simulated_with_its_memory(env, normalised):
         sg.evaluate(env, model, method="exact")
 
 
+@pytest.mark.slow
 def test_a_sampling_recurrent_model_agrees_with_evaluate_policy(env):
     model = opinionated(RecurrentPPO, env)
     run = {"horizon": 20, "episodes": 40, "stochastic": True}
@@ -147,6 +150,7 @@ def test_a_sampling_recurrent_model_agrees_with_evaluate_policy(env):
     assert sg.evaluate(env, model, **few) == sg.evaluate(env, model, **few)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stochastic", [False, True])
 def test_continuous_actions_agree_with_evaluate_policy(stochastic):
     env = gym.make("servicegym/ServiceFactory-v0")

@@ -41,6 +41,7 @@ def scaled(tmp_path_factory):
     return model, saved(model, tmp_path_factory.mktemp("scaled"))
 
 
+@pytest.mark.slow
 def test_a_model_without_its_vec_normalize_is_refused_or_warned_of(scaled):
     model, file = scaled
     for env in (make(), masked()):
@@ -58,6 +59,7 @@ def test_a_model_without_its_vec_normalize_is_refused_or_warned_of(scaled):
         sg.evaluate(make(), inside_the_space)
 
 
+@pytest.mark.slow
 def test_a_vec_normalize_that_is_not_the_trainings(scaled):
     _, file = scaled
     for settings in ({}, {"training": False}, {"norm_obs": False}):
@@ -81,6 +83,7 @@ def test_a_scaling_of_rewards_alone_is_no_reason_to_refuse(tmp_path):
         assert sg.evaluate(make(), sb3.PPO.load(file, env=make()), stochastic=True) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_an_off_policy_model(tmp_path):
     settings = {"learning_starts": 64, "buffer_size": 300}
@@ -95,6 +98,7 @@ def test_an_off_policy_model(tmp_path):
     assert "behind a VecNormalize" in score.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrapper",
     [
@@ -116,6 +120,7 @@ def test_a_model_needs_the_wrappers_of_its_training(wrapper, tmp_path):
     assert score.gap is not None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [-1, 4])
 def test_a_gsde_model_draws_its_noise_afresh(every):
     env = gym.make("servicegym/ServiceFactory-v0", days=1)
@@ -139,6 +144,7 @@ def test_a_gsde_model_draws_its_noise_afresh(every):
     assert score.stderr > 0.3 * returns.std() / 60**0.5  # one frozen draw would give 0
 
 
+@pytest.mark.slow
 def test_the_command_unpickles_a_zip_only_when_asked(cli, scaled, tmp_path):
     model, _ = scaled
     command = ["evaluate", ID, saved(model, tmp_path), "--set", "capacity=8", "--stochastic"]
@@ -157,6 +163,7 @@ def test_the_command_unpickles_a_zip_only_when_asked(cli, scaled, tmp_path):
         saved(model, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["A2C", "DQN", "MaskablePPO", "RecurrentPPO", "TRPO", "QRDQN"])
 def test_the_command_knows_the_algorithm(cli, tmp_path, name):
     kind = getattr(sb3, name, None) or getattr(contrib, name)

@@ -36,6 +36,7 @@ def test_the_bound_is_the_best_head_count_of_each_episode():
     assert sg.solve(env).kind == "bound"
 
 
+@pytest.mark.slow
 def test_fitting_the_model_beats_the_other_heuristics():
     env = gym.make(ID, period_hours=50, periods=6)
     fit, *others = (
@@ -49,6 +50,7 @@ def test_fitting_the_model_beats_the_other_heuristics():
 rates = st.floats(0, 3)
 
 
+@pytest.mark.slow
 @given(
     st.fixed_dictionaries(
         {

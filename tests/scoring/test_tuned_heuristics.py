@@ -51,6 +51,7 @@ def best_by_hand(builder, candidates, **criterion):
     return max(sg.evaluate(env, list(map(p, states)), **criterion).value for p in policies)
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_best_pair():
     pairs = itertools.combinations_with_replacement(range(16), 2)
     expected = best_by_hand(min_max, [{"low": low, "high": high} for low, high in pairs])
@@ -61,6 +62,7 @@ def test_a_search_finds_the_best_pair():
     assert sg.baseline("tests/Shelf", "min_max").parameters == table.parameters["min_max"]
 
 
+@pytest.mark.slow
 def test_parameters_that_are_given_stay():
     policy = sg.baseline("tests/Shelf", "min_max", low=5)
     expected = best_by_hand(min_max, [{"low": 5, "high": high} for high in range(5, 16)])
@@ -70,6 +72,7 @@ def test_parameters_that_are_given_stay():
         sg.baseline("tests/Shelf", "min_max", low=99)
 
 
+@pytest.mark.slow
 def test_tuning_follows_the_criterion():
     levels, chosen = [{"level": level} for level in (2, 4, 8, 12)], set()
     for criterion in ({}, {"horizon": 1}, {"discount": 0.5}):

@@ -17,6 +17,7 @@ def quick(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_table_3_stands_beside_the_published_figures():
     findings = clinic.rules()
     times, waits, changes = findings.tables.values()

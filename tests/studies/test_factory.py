@@ -5,6 +5,7 @@ from tests.reference import reference
 from tests.studies.page import assert_on_the_page
 
 
+@pytest.mark.slow
 def test_the_exhibits():
     findings = STUDIES[0].run()
     for case in reference("factory")["lp"]:

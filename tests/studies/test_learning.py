@@ -10,6 +10,7 @@ from tests.studies.page import assert_on_the_page, span
 REFERENCE = reference("learning")
 
 
+@pytest.mark.slow
 def test_table_3():
     findings = find_study("learning-policies").run()
     rows = {(row["utilisation"], row["policy"]): row for row in findings.tables["table3"]}
@@ -47,6 +48,7 @@ def test_table_4():
         assert row["share"] == pytest.approx(row["published_share"], abs=0.03)
 
 
+@pytest.mark.slow
 def test_table_5_has_the_published_winners():
     findings = find_study("learning-service-level").run()
     rows = findings.tables["table5"]
@@ -56,6 +58,7 @@ def test_table_5_has_the_published_winners():
     assert optima == sorted(optima, reverse=True)
 
 
+@pytest.mark.slow
 def test_cost_rises_with_load_and_with_forgetting():
     rows = find_study("learning-forgetting").run().tables["costs"]
     costs = np.array([list(row.values())[1:] for row in rows])
@@ -65,6 +68,7 @@ def test_cost_rises_with_load_and_with_forgetting():
     assert rows[0]["forgetting_none"] == pytest.approx(load / (1 - load), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_specialising_holds_fewer_jobs_and_cross_training_is_faster_for_quick_learners():
     rows = find_study("learning-cross-training").run().tables["by_learning_rate"]
     assert all(row["jobs_smax"] < row["jobs_smin"] for row in rows)

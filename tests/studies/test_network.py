@@ -13,6 +13,7 @@ def test_the_published_figures_are_those_of_the_reference():
     assert dict(zip(cases, theirs["optimum"], strict=True)) == published.CRISS_CROSS
 
 
+@pytest.mark.slow
 def test_light_criss_cross_optima_rise_to_the_published_ones(monkeypatch):
     monkeypatch.setattr(published, "CRISS_CROSS", dict(list(published.CRISS_CROSS.items())[:4]))
     monkeypatch.setattr(optima, "TAILS", (1e-2, optima.TAILS[-1]))
@@ -25,6 +26,7 @@ def test_light_criss_cross_optima_rise_to_the_published_ones(monkeypatch):
     assert_on_the_page(*(f"{row['mu2']} | {row['caps']} | {row['optimum']:.4f} |" for row in wide))
 
 
+@pytest.mark.slow
 def test_a_published_cost_is_judged_by_the_sampling_error(monkeypatch):
     theirs = {name: own[:1] for name, own in published.REENTRANT[1, False].items()}
     wrong = theirs | {"c_mu": (25.0,)}

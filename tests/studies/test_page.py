@@ -25,6 +25,7 @@ def test_a_figure_that_is_not_there_fails():
         assert_on_the_page("profits within 0.15")
 
 
+@pytest.mark.slow
 def test_the_learning_server():
     found = tables("learning-policies")
     rules = [row for row in found["table3"] if row["policy"] != "optimum"]
@@ -55,6 +56,7 @@ def test_the_learning_server():
     )
 
 
+@pytest.mark.slow
 def test_load_and_overwork():
     rows = tables("pool-overwork")["service_rate"]
     rates = {row["arrival_rate"]: row["average"] for row in rows}
@@ -80,6 +82,7 @@ def test_the_staffing_patterns():
         assert_on_the_page(" | ".join(map(str, cells)))
 
 
+@pytest.mark.slow
 def test_the_clinic():
     times, waits, changes = tables("clinic-rules").values()
     plain, idling = waits[:6], waits[6:]

@@ -16,6 +16,7 @@ def test_the_exact_column_holds_the_reference_figures(rates):
         assert found == pytest.approx([case[measure] for case in cases], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_proxy_fitted_to_one_measure_misses_the_other(monkeypatch):
     monkeypatch.setattr(pool, "PROXY_LOADS", {"regions": 120})
     fits = {row["fitted_to"]: row for row in STUDIES["pool-proxy"].run().tables["fits"]}

@@ -18,6 +18,7 @@ TABLE_1 = reference("release")["table1"]
 SHARED_WITH_REFERENCE = ("arrival_rate", "holding_cost", "value_rate")
 
 
+@pytest.mark.slow
 def test_table_1_and_the_paradox_of_skill():
     rows = find_study("release-capacity").run().tables["table1"]
     for row, expected in zip(rows, TABLE_1, strict=True):
@@ -36,6 +37,7 @@ def test_table_1_and_the_paradox_of_skill():
     )
 
 
+@pytest.mark.slow
 def test_a_second_server_earns_more_and_mostly_holds_more_jobs():
     rows = find_study("release-second-server").run().tables["second_server"]
     assert [row["profit_one"] for row in rows] == pytest.approx(
@@ -48,6 +50,7 @@ def test_a_second_server_earns_more_and_mostly_holds_more_jobs():
     assert_on_the_page(f"in {jobs} of Table 1's 27 cases", f"the wait before service in {wait} |")
 
 
+@pytest.mark.slow
 def test_two_thresholds_are_nearly_optimal_and_one_is_not():
     findings = find_study("release-heuristics").run()
     cases = findings.series["cases"]
@@ -135,6 +138,7 @@ def with_holding_cost(curve, share_of_first_slope):
     return DiscretionaryReleaseEnv(**curve, holding_cost=share_of_first_slope * slope)
 
 
+@pytest.mark.slow
 @given(CURVES, st.floats(1, 5))
 def test_theorem_2_work_that_never_covers_its_holding_cost_gets_the_min_time(curve, share):
     env = with_holding_cost(curve, share)
@@ -144,6 +148,7 @@ def test_theorem_2_work_that_never_covers_its_holding_cost_gets_the_min_time(cur
     assert sg.evaluate(env, lambda seen: int(seen[1] >= least)).gap == pytest.approx(0, abs=1e-8)
 
 
+@pytest.mark.slow
 @given(CURVES, st.floats(-2.5, 0))
 def test_theorem_3_the_optimum_releases_above_a_threshold_that_falls(curve, log_share):
     releases = release_region(with_holding_cost(curve, 10**log_share))

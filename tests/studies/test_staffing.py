@@ -1,3 +1,5 @@
+import pytest
+
 from servicegym.studies import staffing
 from servicegym.studies.catalogue import find_study
 from tests.reference import reference
@@ -11,6 +13,7 @@ def test_the_five_patterns():
         assert row["pattern"] == row["published_pattern"]
 
 
+@pytest.mark.slow
 def test_shorter_monitoring_scatters_the_head_count(monkeypatch):
     monkeypatch.setattr(staffing, "RUNS", 20)
     spreads = [

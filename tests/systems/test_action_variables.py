@@ -98,6 +98,7 @@ def test_actions_and_values_turn_into_each_other():
         env.decode_action([0, 9])
 
 
+@pytest.mark.slow
 def test_ten_thousand_actions():
     env = env_of(Dial)
     best = sg.solve(env)

@@ -62,6 +62,7 @@ def test_the_published_example_of_contact_centers():
     assert own == pytest.approx(share, abs=2.5 * share_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arrivals", "servers", "patience"), [(90, 10, 0.05), (130, 10, 0.5), (8, 1, 0.2)]
 )
@@ -97,6 +98,7 @@ def test_it_agrees_with_simpy():
     assert_agrees([SimPyCentre(centre, seed).run() for seed in range(200)], mean, 1.96 * error)
 
 
+@pytest.mark.slow
 def test_the_ceilings_do_not_affect_the_distribution():
     layout = layout_of(load_centre("small"))
     for scale in 0, 0.4, 3:

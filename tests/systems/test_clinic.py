@@ -70,6 +70,7 @@ values = st.recursive(
 KEYS = ["opens_at", "stations", "arrivals", "arrivals.slots", "arrivals.sd", "stations.lab"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [*KEYS, "stations.lab.opens", "stations.lab.after"])
 @given(value=values)
 def test_any_value_is_refused_clearly_or_gives_a_day(key, value):
@@ -137,6 +138,7 @@ def test_other_spellings_of_a_number_or_a_weekday_name_the_same_one(tmp_path):
     assert np.nansum(only.minutes, axis=1).tolist() == [9, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "message"),
     [

@@ -42,6 +42,7 @@ def test_a_return_visit_follows_the_round_before_it():
     assert starts({"doctor": {}, "lab": {}}, today)[0, :3].tolist() == [0, 10, 15]
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(clinics_with_hours(), st.integers(0, 1000), st.sampled_from([0, 0.3, 1]))
 def test_no_visit_starts_without_a_server_on_duty(described, seed, passing):
@@ -62,6 +63,7 @@ def test_no_visit_starts_without_a_server_on_duty(described, seed, passing):
     assert least_cost(env.floor) <= -sum(rewards) + 1e-9
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     clinics_with_hours(),
@@ -105,6 +107,7 @@ def best_mean_stay(described, today):
     return least(visits, today.arrivals.tolist(), [])
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(clinics_with_hours(2, 2) | clinics_with_hours(5, 1), st.integers(0, 1000))
 def test_the_bound_is_below_the_best_schedule(described, seed):

@@ -19,6 +19,7 @@ def test_the_papers_feasibility_test(profile, expected):
     assert reach._asdict() == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @given(factories(), st.booleans())
 def test_the_feasibility_test_is_where_many_days_lead(factory, shifts):
     plant = make_plant(load_factory(factory))

@@ -18,6 +18,7 @@ def test_reference_values():
     assert len(sg.tables(make()).states) == 900
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("costs", [(1, 3), (3, 1), (1.2, 1)])
 def test_without_learning_priority_by_cost_times_speed_is_optimal(costs):
     rates, speeds = (0.1, 0.15), (0.4, 0.6)
@@ -50,6 +51,7 @@ def test_one_queue_pays_the_overflow_and_penalty_of_m_m_1_k():
     assert score.metrics["utilisation"] == pytest.approx(1 - law[0])
 
 
+@pytest.mark.slow
 @given(st.lists(st.lists(st.floats(0.1, 1), min_size=1, max_size=4), min_size=2, max_size=2))
 def test_swapping_unequal_classes_changes_nothing(levels):
     pairs = {

@@ -115,6 +115,7 @@ def test_other_bad_input():
         make(network=one_queue(rates=[1] * 501))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_the_tables_hold_the_rates_of_a_plain_reading(seed):
     env = make(network=random_network(seed), caps=2, idling=seed % 2 == 1)
@@ -157,6 +158,7 @@ def test_each_job_keeps_its_own_length_among_several_servers():
     assert error < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hyperexponential", [False, True])
 def test_preemption_and_rework_agree_with_a_simpy_model(hyperexponential):
     pytest.importorskip("simpy")

@@ -20,6 +20,7 @@ def test_reference_values():
     assert fixed.value == pytest.approx(DEFAULTS["fixed (31 servers)"], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_fixed_pool_with_constant_rates_is_erlang_c():
     env = make(rates=[[0.9]], max_overwork=1, capacity=400)
     load, servers = 20 / 0.9, 26
@@ -40,6 +41,7 @@ def test_a_fixed_pool_with_constant_rates_is_erlang_c():
     assert sg.baseline(env, "erlang_c").parameters == sg.baseline(env, "fixed").parameters
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rates", [{"early_onset": 2}, {"rates": "load"}, {"rates": "overwork", "recovery_rate": 3}]
 )

@@ -40,6 +40,7 @@ class Bet(sg.FiniteSystem):
             yield chance, (state.left - 1,), prize
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
     "criterion",
@@ -102,6 +103,7 @@ def play_copies(mode):
     return np.array(path)
 
 
+@pytest.mark.slow
 def test_every_way_of_stepping_takes_the_same_path(monkeypatch):
     env, modes = env_of(Bet), ("NextStep", "SameStep", "Disabled")
     paths, vector_paths = [play(env, s) for s in range(10)], list(map(play_copies, modes))

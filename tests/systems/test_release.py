@@ -157,6 +157,7 @@ def pair(low, high):
     return st.tuples(st.floats(low, high), st.floats(low, high))
 
 
+@pytest.mark.slow
 @given(pair(0, 0.9), pair(0.4, 3), pair(0, 100), pair(0, 10), pair(0, 2), st.integers(1, 6))
 def test_information_never_hurts(rates, value_rates, tops, costs, min_times, capacity):
     parameters = {

@@ -63,6 +63,7 @@ def test_other_methods_that_draw_are_refused(members, message):
         sg.solve(env_of(changed(**members)))
 
 
+@pytest.mark.slow
 def test_a_draw_in_one_state_of_many_is_found():
     def reward(self, state, action):
         return GENERATOR.normal() if state.stock == 1234 else 0

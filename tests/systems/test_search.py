@@ -32,6 +32,7 @@ class Queue(sg.ContinuousTimeSystem):
         yield (jobs > -300) * (1 + action), (jobs - 2, (jobs == 4) * 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parameters", [{}, {"top": 1000}, {"strict": True}])
 def test_guessing_states_ahead_changes_no_table(parameters, monkeypatch):
     plain = sg.tables(env_of(Queue, **parameters))

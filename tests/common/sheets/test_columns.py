@@ -221,6 +221,7 @@ def test_strict_ooxml(table):
     assert list(table(strict.getvalue(), CALLS).numbers("calls")) == [7]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     seconds=st.lists(st.integers(0, 10**8), min_size=1, max_size=6),

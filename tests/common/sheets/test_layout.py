@@ -89,6 +89,7 @@ def test_another_code_page_is_refused_only_where_it_is_read(sheet, name, encodin
         row.text("station")
 
 
+@pytest.mark.slow
 def test_limits(sheet, monkeypatch):
     with pytest.raises(TooLargeError, match="rows; keep only"):
         sheet("a\n" + "1\n" * grids.MAX_ROWS, "a")

@@ -2,6 +2,7 @@ import csv
 import io
 import math
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -9,6 +10,7 @@ PIECES = [*'0123456789,.;:"\t\n\r -+/eT\x00é²', "AM", "Mon ", "2024", "Jan", "
 JUNK = st.lists(st.sampled_from(PIECES), max_size=25).map("".join) | st.text(max_size=20)
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     header=st.sampled_from([b"", b"x\n", b"x,y\n", b"x;y\n", b"\xff\xfe"]),
@@ -27,6 +29,7 @@ def test_any_bytes_give_a_value_or_a_message_with_the_place(sheet, header, body)
             assert "table.csv, row " in str(error)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     thousandths=st.lists(st.integers(0, 5000) | st.integers(0, 10**10), min_size=1, max_size=5),

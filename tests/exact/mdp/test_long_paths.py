@@ -41,6 +41,7 @@ def test_a_combination_lock_is_opened(shuffled):
     assert solve_continuing(mdp, number[0], 0.9999).value == pytest.approx(discounted, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inexact", [True, False])
 def test_a_long_river_is_swum(inexact, monkeypatch):
     if not inexact:

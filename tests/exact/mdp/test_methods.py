@@ -49,6 +49,7 @@ def test_band_and_krylov_match_dense_algebra(seed, states):
     assert np.ptp(values - inverse @ rewards) < 1e-6
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(2, 90), st.sampled_from([0.1, 1.0]))
 def test_sweeps_match_dense_algebra_as_the_policy_changes(seed, states, density):
     rng = np.random.default_rng(seed)

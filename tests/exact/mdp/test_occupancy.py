@@ -20,6 +20,7 @@ def line(up, down, states):
     return sparse.diags_array([down, up], offsets=[-1, 1], shape=(states, states), dtype=float)
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.integers(0, 10**6), st.integers(2, 25), st.integers(1, 2))
 def test_laws_match_dense_algebra(seed, states, branches):
@@ -51,6 +52,7 @@ def cube(side):
     return sparse.kronsum(sparse.kronsum(queue, queue), queue), np.kron(np.kron(law, law), law)
 
 
+@pytest.mark.slow
 def test_a_chain_that_fills_in_is_solved_iteratively(monkeypatch):
     moves, law = cube(22)
     chain = chain_of(moves)
@@ -61,6 +63,7 @@ def test_a_chain_that_fills_in_is_solved_iteratively(monkeypatch):
     assert visits.sum() == pytest.approx(100, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_two_large_halves_that_hardly_meet_get_their_true_shares():
     moves, law = cube(17)
     both = sparse.block_diag([moves, moves]).tolil()

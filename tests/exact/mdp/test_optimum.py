@@ -31,6 +31,7 @@ def assert_certifies(best, truth):
     assert best.upper - best.lower < 1e-6
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(SEEDS, st.integers(1, 6), st.sampled_from([None, 0.0, 0.5, 0.99]))
 def test_both_methods_match_brute_force(seed, states, discount):
@@ -43,6 +44,7 @@ def test_both_methods_match_brute_force(seed, states, discount):
         assert sg.evaluate(env, best.policy, discount=discount).value == pytest.approx(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters"),
     [
@@ -68,6 +70,7 @@ def test_tiny_systems_match_brute_force(name, parameters):
         assert_certifies(sg.solve(env, method=method), gain / tables.step_length)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["DiscretionaryRelease", "TwoClassRelease", "LearningServer"])
 def test_the_lp_agrees_at_full_size(name):
     assert sg.solve(name, method="lp").value == pytest.approx(sg.solve(name).value, rel=1e-6)
@@ -86,6 +89,7 @@ def test_a_horizon_matches_dense_backward_induction(seed, horizon, discount):
     assert (score.method, score.value) == ("exact", pytest.approx(values[0]))
 
 
+@pytest.mark.slow
 @given(SEEDS)
 def test_episodes_match_brute_force(seed):
     P, R = random_process(seed, states=5, branches=3)

@@ -28,6 +28,7 @@ def risky_or_safe(trap_reward):
     return sg.from_tables(P, [[9, -2], [0, 0], [trap_reward] * 2, [0, 0]], terminal=[3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trap_reward", [-1, 0, 1])
 def test_the_optimum_never_risks_a_dead_end(trap_reward):
     env = risky_or_safe(trap_reward)
