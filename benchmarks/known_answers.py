@@ -119,6 +119,9 @@ CASES: dict[str, Callable[[], tuple[Any, Any, float]]] = {
 }
 """Each gives an env, a policy and its true value."""
 
+SLOW = list(CASES)[-3:]
+"""These get an eighth of the seeds."""
+
 
 def main(seeds: int = 40) -> None:
     warnings.simplefilter("ignore")
@@ -128,7 +131,7 @@ def main(seeds: int = 40) -> None:
     print("|---|--:|--:|--:|--:|")
     for name, build in CASES.items():
         env, policy, truth = build()
-        count = max(seeds // 8, 1) if isinstance(env, FiniteEnv) else seeds  # the slow ones
+        count = max(seeds // 8, 1) if name in SLOW else seeds
         scores = [sg.evaluate(env, policy, method="simulation", seed=k) for k in range(count)]
         errors = np.array([(score.value - truth) / score.stderr for score in scores])
         held = int((np.abs(errors) < stats.t.ppf(0.975, 19)).sum())
