@@ -98,6 +98,7 @@ def test_probes_estimate_the_chances_and_keep_to_their_steps():
     np.testing.assert_allclose(experience.visits / 200_000, stationary, atol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["model_based", "actor_critic", "policy_search", "auto"])
 def test_no_learner_sees_the_probabilities_or_the_solution(kind, monkeypatch):
     expected = train(kind)  # which also lays out the env's sampler

@@ -15,6 +15,7 @@ def test_the_index_lists_every_file_once():
     assert [entry["file"] for entry in ENTRIES] == files
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry["file"])
 def test_each_is_the_best_known_policy_of_its_own_case(entry):
     env = gym.make(entry["env"], **entry["parameters"])

@@ -41,6 +41,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*ALGORITHMS, "clinic", *TRAININGS, "tabular_episodic"])
 def test_samples_act_as_when_they_were_saved(kind):
     agent = agents.load(SAMPLES / kind)

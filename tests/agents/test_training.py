@@ -263,6 +263,7 @@ class TestCheckpoints:
             quick("tabular", checkpoint=tmp_path / "agent")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["tabular", "ppo"])
 def test_tensorboard(quick, algo, tmp_path):
     agent = quick(algo, curve=2, tensorboard=tmp_path)

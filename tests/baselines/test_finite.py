@@ -22,6 +22,7 @@ def value(env, name, **parameters):
     return sg.evaluate(env, sg.baseline(env, name, **parameters)).value
 
 
+@pytest.mark.slow
 def test_reference_thresholds():
     table = sg.compare("DiscretionaryRelease")
     assert table.parameters["single_threshold"] == {"periods": 6}
@@ -64,6 +65,7 @@ def test_tuned_hysteresis_is_the_best_of_its_family():
     assert value(env, "hysteresis") == pytest.approx(best)
 
 
+@pytest.mark.slow
 def test_parameters_that_are_given_stay_and_the_rest_are_tuned():
     env = make("DiscretionaryRelease")
     tuned = sg.baseline(env, "double_threshold", jobs=3, short=4).parameters

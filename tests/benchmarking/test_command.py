@@ -114,6 +114,7 @@ def test_a_function_of_env_and_seed_trains_a_policy(cli, ran):
     assert [row["value"] for row in rows] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_flags_override_a_file(cli, ran):
     Path("sweep.toml").write_text(
         'seeds = 5\n[[envs]]\nenv = "learningserver"\npolicies = "smax"\n'

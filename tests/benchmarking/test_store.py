@@ -81,6 +81,7 @@ def test_a_changed_policy_is_neither_passed_off_as_done_nor_replaced_unasked(cli
     assert changed == {"mine.py:act"}
 
 
+@pytest.mark.slow
 def test_a_changed_file_of_parameters_is_noticed(cli, ran):
     cli("sample", "clinic.toml")
     flags = "--set", "clinic=clinic.toml", "--policy", "optimum", "--episodes", 2, "--out", "out"
@@ -96,6 +97,7 @@ def test_someone_elses_files_are_not_replaced(cli, ran):
     assert Path("out/results.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_what_was_finished(cli, ran, monkeypatch):
     def sync(handle):
         if len(ran) > 3:
@@ -146,6 +148,7 @@ def test_any_damage_gives_rows_or_a_message(tmp_path, data):
         assert str(file) in str(error)
 
 
+@pytest.mark.slow
 def test_two_sweeps_can_share_a_folder(tmp_path):
     def sweep(policy):
         for seed in range(15):

@@ -39,6 +39,7 @@ def test_version_1_never_changes():
     assert list(map(len, baselines[::3])) == [3, 3, 3, 3, 5, 4, 5, 13, 8, 4]
 
 
+@pytest.mark.slow
 def test_version_1_runs_and_counts_only_the_baselines_that_it_had(jobs):
     assert not {"priority", "release_if_waiting", "red_last"} & {job.policy for job in jobs}
     rows = [job.row(gap=1.0) for job in jobs]

@@ -63,6 +63,7 @@ def test_names_stay_text(cli):
     assert r"'=$x^$[b]\x1b" in {row["worker"] for row in rows("results/schedule/roster.csv")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

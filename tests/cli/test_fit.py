@@ -74,6 +74,7 @@ def test_a_model_that_misses_is_said_to(cli):
         assert words in page.text
 
 
+@pytest.mark.slow
 def test_a_log_without_answers_still_gives_a_forecast(cli):
     run = cli("fit", FILES / "per_call_log.csv", "--out", "fit")
     assert "cannot show whether there is fatigue" in run.out
@@ -117,6 +118,7 @@ def test_the_header_tells_calls_from_visits(tmp_path, header, kind):
     assert kind_of(tmp_path / "log.csv", None, None) == kind
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "arguments", "message"),
     [

@@ -65,6 +65,7 @@ def test_a_head_count_over_a_week_with_idle_and_unstable_intervals(cli):
     assert "unbounded" in cli("staff", "week.csv", "--servers", 10).out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -270,6 +270,7 @@ def test_vendors_files(staff, name, arguments, servers):
     assert column(staff(f"staff/{name}", *arguments, "--json")) == servers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "table",
     [
@@ -356,6 +357,7 @@ def test_a_table_of_head_counts_with_and_without_carry_over(staff):
     assert staff("staff/genesys_media.csv", "--json").json["remarks"] == []
 
 
+@pytest.mark.slow
 def test_each_day_opens_empty_and_a_day_that_never_closes_repeats(staff):
     ask = "--aht", "1h", "--servers", 9, "--carry-over", "--json"
     days = staff("start,calls\nMon 9:00,8\nMon 10:00,8\nTue 9:00,8\nTue 10:00,8\n", *ask)
@@ -426,6 +428,7 @@ def test_the_page_and_its_pictures(staff):
     assert page.tables[-1][2][:5] == ["Mon 30 Mar", "08:00", "16:00", MARKUP, "8"]
 
 
+@pytest.mark.slow
 def test_a_roster_gets_more_people_where_spare_ones_make_it_miss(cli):
     calls = 15, 15, 30, 15, 15, 15
     rows = "".join(f"{8 + n // 4}:{n % 4 * 15:02},{count}\n" for n, count in enumerate(calls))

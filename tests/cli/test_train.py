@@ -11,6 +11,7 @@ SMALL = ("DiscretionaryRelease", "--set", "capacity=5")
 TRAIN = ("train", *SMALL, "--steps", "2e5")
 
 
+@pytest.mark.slow
 def test_the_gap_is_that_of_the_saved_agent(cli):
     result = cli(*TRAIN, "--curve", 2, "--json").json
     assert (result["algo"], result["steps"], result["method"]) == ("model_based", 200_000, "exact")
@@ -46,6 +47,7 @@ def test_a_training_that_the_first_release_began_is_resumed(cli):
     assert cli("train", SMALL[0], *asked, "--resume", "--json").json["algo"] == "tabular"
 
 
+@pytest.mark.slow
 def test_earlier_agents_stay(cli):
     first, second = (cli(*TRAIN, "--json").json["folder"] for _ in range(2))
     assert first != second
@@ -56,6 +58,7 @@ def test_earlier_agents_stay(cli):
     assert agents.load(first).seed == 1
 
 
+@pytest.mark.slow
 def test_ctrl_c_and_resume(cli, monkeypatch):
     def advance(done, total):
         if done > total / 2:

@@ -80,6 +80,7 @@ def test_kernels_do_without_an_option_that_numba_drops(tiny, monkeypatch, name):
     assert tiny(2) == (20, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["empty index", "cut entry", "flipped bytes"])
 def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, monkeypatch, damage):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))

@@ -41,6 +41,7 @@ def test_only_one_command_writes_a_named_folder():
     assert [n for n, folder in enumerate(folders) if folder] == [int(Path("out/a.txt").read_text())]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("without_fcntl", [False, True])
 def test_a_lock_keeps_others_out_and_may_nest(monkeypatch, without_fcntl):
     def add_one(_):

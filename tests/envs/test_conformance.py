@@ -148,6 +148,7 @@ def test_rendering(env_id):
     assert [type(frame) for frame in envs.render()] == [str, str]
 
 
+@pytest.mark.slow
 def test_misuse_gets_a_clear_error(env_id):
     with pytest.raises(ValueError, match="unknown parameter 'no_such_thing'"):
         gym.make(env_id, no_such_thing=1)
@@ -173,6 +174,7 @@ def test_every_number_is_validated(env_id):
                 gym.make(env_id, **{name: bad})
 
 
+@pytest.mark.slow
 def test_the_vector_env_restarts_on_the_next_step(env_id):
     envs = gym.make_vec(env_id, 4, max_episode_steps=3)
     assert type(envs).__module__.startswith("servicegym")

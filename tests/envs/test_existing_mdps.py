@@ -188,6 +188,7 @@ def test_any_env_with_a_toy_text_p():
     assert simulated.value == pytest.approx(6, abs=4 * simulated.stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["FrozenLake8x8-v1", "CliffWalkingSlippery-v1"])
 def test_gymnasiums_envs_against_backward_induction(name):
     env = gym.make(name).unwrapped

@@ -100,6 +100,7 @@ def test_chasing_demand_is_tuned():
         build_baseline(env, "chase_demand", peak_weight=2)
 
 
+@pytest.mark.slow
 def test_random_actions_are_a_plausible_staffing():
     env = make()
     best, policy = FactoryReference(env).optimum().value, at_random(env)
@@ -132,6 +133,7 @@ def test_no_policy_beats_the_optimum_or_the_bound(factory, policy, level, noise)
         assert play(env, build_baseline(env, name), seed=3)[0] <= best + 1e-6 * abs(best)
 
 
+@pytest.mark.slow
 def test_noise_has_its_mean_and_spread_and_is_known_in_hindsight():
     env = make(demand_noise=0.2)
     assert FactoryReference(env).optimum() is None

@@ -38,6 +38,7 @@ def test_long_periods_agree_with_the_qbd(arrival_rate, servers, rates):
     assert within_sampling_error(reports(env, [servers] * 40)[:, 1:4], expected)
 
 
+@pytest.mark.slow
 def test_short_periods_carry_the_queue_and_the_services_under_way():
     """Pooled over periods too short to settle, services and waits are those of the steady state."""
     env = gym.make_vec(ID, 400, period_hours=10, periods=20, initial_servers=29, **SCENARIO)

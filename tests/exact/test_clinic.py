@@ -38,6 +38,7 @@ def brute_force(described, today):
     return least(visits, today.arrivals.tolist(), servers)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(clinics(3, 2) | clinics(2, 3) | clinics(6, 1), st.integers(0, 1000))
 def test_the_bound_lies_between_service_alone_and_the_best_schedule(described, seed):
@@ -64,6 +65,7 @@ def test_one_server_is_bounded_nearly_by_shortest_first():
     assert 0.97 * best < least_cost(played(env, day((0, 40), (0, 20), (0, 10), (0, 5)))) <= best
 
 
+@pytest.mark.slow
 def test_capacity_closes_most_of_the_distance_from_service_time_to_a_rule():
     env = ClinicEnv(**IN_MINUTES)
     floors = RULES["lcw"](env).play(env.demand.days(0, 20))

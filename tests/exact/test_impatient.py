@@ -116,6 +116,7 @@ def test_the_limits_of_patience_are_erlang_c_and_erlang_b():
     assert sg.staff(**ask, servers=0, patience=0.1).abandonment == 1
 
 
+@pytest.mark.slow
 @given(
     load=st.floats(0.05, 60),
     target=st.floats(0.05, 0.99),

@@ -231,6 +231,7 @@ def test_random_frontiers_against_the_lp(kind):
             assert (metrics[first], metrics.get(second, value)) == pytest.approx(corner, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_frontier_keeps_to_the_limits_and_draws_policies():
     toy = random_toy(3)
     env = sg.constrained(toy.env, at_most={"m2": toy.lp(objective=2) + 0.05})

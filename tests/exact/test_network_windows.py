@@ -39,6 +39,7 @@ def with_windows(servers, count, load=0.6):
     return list(itertools.islice(fitting, count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", with_windows(2, 2) + with_windows(3, 2))
 def test_a_cut_is_the_least_drift_of_the_real_network(network):
     """Any prices and table, against every joint action in every state up to one past the caps."""

@@ -26,6 +26,7 @@ def test_averages_weigh_by_the_stationary_law():
     assert approximate.input_averaging(pool) == pytest.approx(measures(averaged))
 
 
+@pytest.mark.slow
 def test_the_fitted_proxy_matches_the_pool_between_the_fitted_arrival_rates():
     pools = [steady_state(rate, 8, max_overwork=3) for rate in np.linspace(3, 5.7, 15)]
     fitted = approximate.fit_load_only(pools[::2], loads=60, weight=0.5)

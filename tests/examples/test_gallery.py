@@ -21,6 +21,7 @@ def test_lost_sales_has_zipkins_costs():
     assert round(table["base_stock"].value, 2) == -4.64
 
 
+@pytest.mark.slow
 def test_lost_sales_with_other_lead_times():
     for lead_time, cost in [(1, 4.04), (3, 4.60)]:
         env = gym.make("gallery/LostSales-v0", lead_time=lead_time, cap=24)
@@ -91,6 +92,7 @@ def test_the_scripts_run(name, capsys, monkeypatch):
     assert re.search(r"\d\.\d{3}", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_taxi_against_backward_induction():
     env = gym.make(TAXI)
     expected = env.unwrapped.initial_state_distrib @ induction(env.unwrapped.P, 30)
@@ -98,6 +100,7 @@ def test_taxi_against_backward_induction():
     assert sg.solve(env.unwrapped).value == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_networks_are_those_that_we_ship():
     for name, parameters in [
         ("NModel", {"load": 0.6, "caps": (25, 30)}),

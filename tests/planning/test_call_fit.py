@@ -32,6 +32,7 @@ def fit(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_the_filter_against_matrix_exponentials():
     draw = np.random.default_rng(0)
     high = draw.random(300) < 0.5

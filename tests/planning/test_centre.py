@@ -63,6 +63,7 @@ def test_one_table_may_hold_both_and_the_night_is_closed(written):
     assert centre.servers.T.tolist() == [[6, 6, *[0] * 22, 7, 7], [2, 2, *[0] * 22, 2, 2]]
 
 
+@pytest.mark.slow
 def test_what_the_tables_and_the_centre_do_not_share_is_named(written):
     calls, rota = written("calls.csv", CALLS), written("rota.csv", WIDE)
     with pytest.raises(ValueError, match=r"calls\.csv: unknown queue 'bills'"):

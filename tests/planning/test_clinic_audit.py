@@ -134,6 +134,7 @@ def test_a_fit_finds_late_starts_breaks_and_going_home(tmp_path):
         fit.write(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_few_exceptions_do_not_hide_a_rule(tmp_path):
     env = ClinicEnv(clinic=clinic({"a": {"cv": 0.5}, "b": {"mean": 4, "after": "a"}}, 10))
     visits = visits_of(RULES["lcw"](env), env.demand.days(0, 20))

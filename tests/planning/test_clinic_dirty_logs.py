@@ -85,6 +85,7 @@ def test_a_bad_row_is_left_out_and_counted(table, tmp_path, row, reason, place):
         sg.fit(path, strict=True)
 
 
+@pytest.mark.slow
 def test_too_many_bad_rows_are_refused_but_many_may_leave_unseen(table):
     with pytest.raises(ValueError, match="would mislead"):
         read_visits(table(HEADER, *CLEAN, *(visit(f"x{n}", "desk", 600, -5) for n in range(5))))
@@ -157,6 +158,7 @@ def test_weeks_on_a_ward_are_reported_and_not_trusted(table):
     assert "cannot hold the 12 of 12 stays" in fit.trust
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stations", "days"), [(1, 3), (6, 2), (6, 30)])
 def test_numbers_that_are_used_again_each_day_are_other_customers(table, stations, days):
     chance = np.random.default_rng(stations + days)

@@ -153,6 +153,7 @@ def test_the_command_audits_a_log_of_events(cli):
     assert "first visit serves as their arrival" in cli(*arguments).out
 
 
+@pytest.mark.slow
 def test_a_replay_needs_no_arrivals():
     described = load_clinic(CLINIC).model_dump(exclude={"arrivals"})
     found = sg.clinic(described, day=FILES / "clean.csv", policy=["lcw", "kanban_idling"])

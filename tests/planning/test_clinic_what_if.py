@@ -16,6 +16,7 @@ DESK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recorded", [False, True])
 def test_each_change_by_hand(tmp_path, recorded):
     rows = [f"{n},{10 * n},desk,20" for n in range(4)]

@@ -158,6 +158,7 @@ def test_a_call_is_not_a_row(fit, log):
     assert fitted.skipped == 0
 
 
+@pytest.mark.slow
 def test_asterisk_s_channels_are_its_agents(fit):
     assert fit(asterisk_cdr()).head_count == "from the calls of 4 agents"
 
@@ -249,6 +250,7 @@ def test_calls_that_are_alike_by_chance_all_count(fit):
         assert fit(["arrival,answer,end", *(x.rpartition(",")[0] for x in lines)]).calls == 190
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("servers", [None, 4])
 def test_small_overlaps_are_ordinary(fit, servers):
     longer = [(a, b, c + 5 * bool(b), agent) for a, b, c, agent in CALLS]
@@ -273,6 +275,7 @@ def test_columns_by_number_and_dates(fit):
         fit([PLAIN, *plain(days)], until="04/06/2026")
 
 
+@pytest.mark.slow
 def test_a_log_with_no_ends_is_counted(fit, tmp_path):
     fitted = fit(["Call Time,Time Answered", *(f"{stamp(a)},{stamp(b)}" for a, b, *_ in CALLS)])
     assert (fitted.aht, fitted.trusted) == (None, None)

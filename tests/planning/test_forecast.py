@@ -77,6 +77,7 @@ def test_the_day_may_have_a_column_of_its_own(tmp_path):
         read_forecast(text)
 
 
+@pytest.mark.slow
 def test_too_many_rows(read):
     with pytest.raises(TooLargeError, match="split it"):
         read(["8:00"] * (MAX_INTERVALS + 1))

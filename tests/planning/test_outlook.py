@@ -53,6 +53,7 @@ def test_a_holiday_and_an_outage_change_nothing(weeks):
     assert fit_profile(calls).week == pytest.approx(usual[:7], rel=0.05, abs=1)
 
 
+@pytest.mark.slow
 @given(
     arrays(float, st.tuples(st.integers(7, 30), st.just(3)), elements=st.sampled_from([0, 1, 900]))
 )
@@ -113,6 +114,7 @@ def test_a_stray_call_at_night_opens_nothing(cli):
     assert min(row["start"][-5:] for row in rows) == "08:00"
 
 
+@pytest.mark.slow
 def test_the_verdict_of_fit_reaches_staff(cli):
     days = [MONDAY.date() + datetime.timedelta(n) for n in range(7)]
     rows = "".join(f"{day} {hour}:00,100,180,2,,\n" for day in days for hour in (9, 10))

@@ -36,6 +36,7 @@ def cheapest(needs, tours):
     return cost(tuple(needs))
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(needs=st.lists(st.integers(1, 3), min_size=6, max_size=7), wage=st.integers(11, 30))
 def test_breaks_and_wages(needs, wage):
@@ -48,6 +49,7 @@ def test_breaks_and_wages(needs, wage):
     assert (np.array(found.cover) >= needs).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(needs=st.lists(st.integers(1, 3), min_size=8, max_size=8))
 def test_a_day_that_never_closes_repeats(needs):

@@ -44,6 +44,7 @@ class Pair(gym.Env):
         return self.doors.astype(np.float32)
 
 
+@pytest.mark.slow
 def test_every_form_of_one_network_is_scored_exactly_and_alike(env, torch):
     network = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.Dropout(0.5))
     weight, bias = (each.detach().double().numpy() for each in network.parameters())

@@ -129,6 +129,7 @@ def test_nothing_is_played_until_it_is_read_and_then_in_the_env_as_it_was():
     assert (score.gap_from_best, env.unwrapped.answer) == (0, 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "duplicate", [copy.deepcopy, dataclasses.replace, lambda x: pickle.loads(pickle.dumps(x))]
 )

@@ -100,6 +100,7 @@ def test_widening_gets_past_an_optimum_that_sheds():
     assert sg.widen(env_of(Desk, wage=50), "cap").value == pytest.approx(-26, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_value_that_never_settles_is_reported(monkeypatch):
     monkeypatch.setattr(tables, "MAX_STATES", 100)
     with pytest.raises(ValueError, match=r"not settled.* at cap=\d+\. Desk has up to"):

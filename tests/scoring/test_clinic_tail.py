@@ -19,6 +19,7 @@ def waits_of(days):
     return generator.exponential(size=(days, 800)) * generator.uniform(3, 7, size=(days, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days", "batch"), [(1_000, 100), (5_000, 5_000)])
 def test_a_usual_run_or_a_single_batch_is_exact(days, batch):
     waits = waits_of(days)

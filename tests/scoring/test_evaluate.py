@@ -28,6 +28,7 @@ def assert_close(simulated, exact):
     assert abs(simulated.value - exact) < 4.5 * simulated.stderr
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from([None, 0.9]), st.sampled_from([None, 7]))
 def test_a_table_of_probabilities_matches_dense_algebra(seed, discount, horizon):
     P, R = random_process(seed, states=5)
@@ -183,6 +184,7 @@ def test_a_wrapper_may_show_dicts(env):
     assert (score.method, score.value) == ("exact", sg.evaluate(env, six_periods).value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", [{"discount": 0.9}, {"horizon": 20}])
 def test_a_baseline_is_tuned_for_the_criterion_that_scores_it(env, criterion):
     fixed = (sg.baseline(env, "single_threshold", periods=t) for t in range(4, 38))
@@ -209,6 +211,7 @@ def test_a_policy_is_refused_where_its_actions_would_mean_something_else():
         sg.evaluate(gym.make("servicegym/ServiceFactory-v0", days=1, starts="six"), plan)
 
 
+@pytest.mark.slow
 def test_a_system_past_the_limit_is_simulated_and_not_solved(env):
     huge = gym.make(env.spec.id, capacity=10**9)
     brief = {"episodes": 3, "steps": 300}
@@ -222,6 +225,7 @@ def test_a_system_past_the_limit_is_simulated_and_not_solved(env):
         sg.evaluate(huge, "single_threshold")
 
 
+@pytest.mark.slow
 def test_compare_is_a_table(env):
     table = sg.compare(env, {"mine": six_periods})
     rules = ["single_threshold", "double_threshold", "release_if_waiting", "random"]

@@ -81,6 +81,7 @@ def test_other_families_tune_within_the_limits(name, parameters, baseline, metri
     assert within.value <= free.value
 
 
+@pytest.mark.slow
 def test_a_simulated_verdict_agrees_with_the_exact_one(pool):
     policy = sg.baseline(pool, "fixed", servers=4)
     limited = sg.constrained(pool, at_most={"wait": 0.01}, at_least={"throughput": 1})

@@ -122,6 +122,7 @@ class Loaded(gym.Wrapper):
         return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", [Shifting, Loaded])
 def test_a_wrapper_that_changes_the_load_at_every_50th_reset(wrapper):
     run = {"episodes": 3, "horizon": 300}
@@ -144,6 +145,7 @@ def test_a_subclass_whose_counter_acts_late():
     assert (score.method, score.gap) == ("simulation", None)
 
 
+@pytest.mark.slow
 def test_epsilon_greedy_with_one_draw_for_each_batch():
     env = gym.make("CliffWalking-v1", max_episode_steps=200)
     best = sg.solve(env.unwrapped).policy

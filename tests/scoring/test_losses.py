@@ -56,6 +56,7 @@ def test_the_wrapper_passes_check_env():
     check_env(sg.RegretInfo(gym.make("servicegym/LearningServer-v0")), skip_render_check=True)
 
 
+@pytest.mark.slow
 def test_a_picture_colours_each_state_by_its_action():
     figure = sg.plot_policies("DiscretionaryRelease", {"$six$": lambda obs: int(obs[1] >= 6)})
     assert [axes.get_title() for axes in figure.axes] == [

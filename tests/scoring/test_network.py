@@ -104,6 +104,7 @@ def test_with_ample_room_the_uncapped_env_earns_what_the_tables_predict(seed):
             assert name == "random"
 
 
+@pytest.mark.slow
 def test_a_function_a_batch_policy_and_a_compiled_rule_get_one_score():
     env = make(caps=[3, None, None], hyperexponential=True)
     rule = sg.baseline(env, "max_pressure")
@@ -180,6 +181,7 @@ def test_priority_is_the_best_of_all_orders_in_a_small_capped_network(seed):
     assert sg.evaluate(env, "priority").value == pytest.approx(max(values))
 
 
+@pytest.mark.slow
 def test_priority_by_simulation_finds_the_known_order_and_avoids_unstable_ones():
     order = sg.baseline(make("Reentrant"), "priority").parameters["order"]
     assert [[int(name[-1]) for name in own] for own in order.values()] == [[2, 3, 1], [6, 5, 4]]

@@ -251,6 +251,7 @@ class Remaking(gym.Wrapper):
         return self.env.reset(**arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", [Repeating, WarmingUp, Refusing, Remaking])
 @pytest.mark.parametrize("policy", [six_periods, lambda obs: 1])
 def test_a_horizon_counts_the_policys_steps_whatever_the_env_takes(wrapper, policy):
@@ -259,6 +260,7 @@ def test_a_horizon_counts_the_policys_steps_whatever_the_env_takes(wrapper, poli
     assert (score.value, score.gap) == (pytest.approx(expected), None)
 
 
+@pytest.mark.slow
 def test_the_long_run_reward_is_per_unit_of_the_envs_own_time():
     run = {"steps": 400, "episodes": 2, "method": "simulation"}
     twice = sg.evaluate(Repeating(small(500)), lambda obs: 1, **run)
@@ -291,6 +293,7 @@ class Fading(gym.ObservationWrapper):
         return observation * (self.steps < 100_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", [Curriculum, Inflation, Fading])
 def test_a_schedule_that_begins_after_any_trial_is_noticed(wrapper):
     env = wrapper(small(500))
@@ -480,6 +483,7 @@ def test_a_vector_env_of_unlike_copies_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_the_time_limit_of_an_episodic_env_holds():
     name = "servicegym/ClinicSmall-v0"
     exact = sg.evaluate(gym.make(name, customers=2), "random", horizon=6)
@@ -487,6 +491,7 @@ def test_the_time_limit_of_an_episodic_env_holds():
         assert sg.evaluate(make(name, customers=2, max_episode_steps=6), "random") == exact
 
 
+@pytest.mark.slow
 def test_threads_may_share_an_env():
     env = closing_over(small())
 

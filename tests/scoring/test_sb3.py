@@ -102,6 +102,7 @@ def test_scaling_is_clipped_as_in_training(env):
     assert sg.evaluate(env, model).value != pytest.approx(value_of(env, unclipped))
 
 
+@pytest.mark.slow
 def test_maskable_ppo_gets_the_mask():
     # Here the mask matters: "hold" is put in place of a forbidden action, not the second choice.
     env = gym.make(
@@ -178,6 +179,7 @@ def test_a_model_that_has_lost_its_scaling_is_refused(env, tmp_path):
     assert sg.evaluate(copies, loaded, stochastic=True) == sg.evaluate(env, model, stochastic=True)
 
 
+@pytest.mark.slow
 def test_what_the_model_was_not_trained_on(env):
     with pytest.raises(ValueError, match="the model takes"):
         sg.evaluate("DiscretionaryRelease", opinionated(PPO, env))
@@ -214,6 +216,7 @@ def test_a_model_of_state_indices_is_refused_where_they_mean_other_states():
         sg.evaluate(indexed(4), model)
 
 
+@pytest.mark.slow
 def test_a_greedy_model_in_the_noiseless_factory_is_exact():
     env = gym.make("servicegym/ServiceFactory-v0", days=1)
     model = PPO("MlpPolicy", env, seed=0)

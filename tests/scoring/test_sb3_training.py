@@ -75,6 +75,7 @@ def test_a_vec_normalize_that_is_not_the_trainings(scaled):
         sg.evaluate(scaled[0].get_env(), trained(make()))
 
 
+@pytest.mark.slow
 def test_a_scaling_of_rewards_alone_is_no_reason_to_refuse(tmp_path):
     model = trained(VecNormalize(DummyVecEnv([make]), norm_obs=False))
     file, expected = saved(model, tmp_path), sg.evaluate(make(), model, stochastic=True)

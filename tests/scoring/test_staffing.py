@@ -28,6 +28,7 @@ def test_a_fixed_scenario_has_an_exact_optimum(case):
     assert episode_return(env, best.policy, 0) == best.value
 
 
+@pytest.mark.slow
 def test_the_bound_is_the_best_head_count_of_each_episode():
     env = gym.make(ID, periods=2, period_hours=5, max_servers=100)
     seeds = [0, 1, 2, 2**63]

@@ -82,6 +82,7 @@ def test_tuning_follows_the_criterion():
     assert len(chosen) == 2
 
 
+@pytest.mark.slow
 def test_wrong_ranges_are_explained():
     with pytest.raises(ValueError, match="did you mean 'level'"):
         sg.tuned(levle=(0, 3))(lambda env, level: None)

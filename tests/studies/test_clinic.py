@@ -35,6 +35,7 @@ def test_idling_lengthens_the_mean_wait_and_thins_the_tail():
     assert idling["share_over_20"] < plain["share_over_20"]
 
 
+@pytest.mark.slow
 def test_each_relaxation_is_tighter_than_the_last():
     for row in find_study("clinic-bound").run().tables["bounds"]:
         assert row["service_alone"] < row["with_opening_times"] < row["with_capacity_too"]

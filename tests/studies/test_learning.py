@@ -39,6 +39,7 @@ def test_no_policy_is_below_the_frontier():
     assert_on_the_page(f"`smax` has {smax} more jobs than its speed needs, and `smin` {smin}")
 
 
+@pytest.mark.slow
 def test_table_4():
     (printed,) = (table for key, table in REFERENCE.items() if key.startswith("published_table4"))
     rows = find_study("learning-skills").run().tables["table4"]
@@ -76,6 +77,7 @@ def test_specialising_holds_fewer_jobs_and_cross_training_is_faster_for_quick_le
     assert rows[0]["speed_smin"] < rows[0]["speed_smax"]
 
 
+@pytest.mark.slow
 def test_time_series_follow_their_policies():
     findings = find_study("learning-time-series").run()
     paths = {row["policy"]: row for row in findings.tables["paths"]}

@@ -6,6 +6,7 @@ from tests.reference import reference
 STUDIES = {study.name: study for study in pool.STUDIES}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rates", ["load", "overwork", "regions"])
 def test_the_exact_column_holds_the_reference_figures(rates):
     tables = STUDIES[f"pool-{rates}"].run().tables

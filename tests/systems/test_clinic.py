@@ -82,6 +82,7 @@ def test_any_value_is_refused_clearly_or_gives_a_day(key, value):
         assert np.isfinite(ClinicDemand.of(described).day(0).arrivals).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", [0.1, 0.5, 1, 2])
 def test_service_times_are_gamma(cv):
     demand = ClinicDemand.of(load_clinic(clinic({"a": {"mean": 7, "cv": cv}}, customers=2000)))

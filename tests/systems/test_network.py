@@ -150,6 +150,7 @@ def test_hyperexponential_times_against_the_closed_form_for_one_server():
     assert error < 0.02 * cost
 
 
+@pytest.mark.slow
 def test_each_job_keeps_its_own_length_among_several_servers():
     """With servers to spare nobody waits, so Little's law gives the jobs."""
     env = make(network=one_queue(1, rates=[1] * 14), hyperexponential=True)

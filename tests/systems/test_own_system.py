@@ -55,6 +55,7 @@ class Walk(sg.FiniteSystem):
 sg.register("tests/Queue-v0", Queue, cap=8)
 
 
+@pytest.mark.slow
 def test_a_registered_system_gets_everything():
     env = gym.make("tests/Queue-v0")
     weights = 0.5 ** np.arange(9)

@@ -13,6 +13,7 @@ def make(**parameters):
     return gym.make("servicegym/OverworkPool-v0", **parameters)
 
 
+@pytest.mark.slow
 def test_reference_values():
     assert sg.solve(make()).value == pytest.approx(DEFAULTS["OverworkPool"], rel=1e-8)
     assert sg.baseline(make(), "fixed").parameters == {"servers": 31}
@@ -51,6 +52,7 @@ def test_a_fixed_pool_has_the_wait_of_the_unbounded_steady_state(rates):
     assert sg.evaluate(env, "fixed").metrics["wait"] == pytest.approx(steady.mean_wait)
 
 
+@pytest.mark.slow
 def test_a_policy_that_never_moves_is_valued_from_the_start():
     assert sg.evaluate(make(), lambda obs: 1).metrics["servers"] == pytest.approx(40)
 

@@ -63,6 +63,7 @@ def test_a_random_start_gives_the_mean_over_single_starts(system, criterion, see
     assert sg.evaluate(mixed, "random", **criterion).value == pytest.approx(chances @ each)
 
 
+@pytest.mark.slow
 def test_the_tables_have_the_mean_and_the_env_pays_what_is_drawn():
     env = env_of(Bet)
     mdp = sg.tables(env)

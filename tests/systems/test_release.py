@@ -19,11 +19,13 @@ def make(name="DiscretionaryRelease", **parameters):
     return gym.make(f"servicegym/{name}-v0", **parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_reference_optima(name):
     assert sg.solve(name).value == pytest.approx(DEFAULTS[name], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_fixed_service_time_gives_the_discrete_pollaczek_khinchine_queue():
     env, periods, chance = make(capacity=200), 5, 0.5 * 0.25
     metrics = sg.evaluate(env, lambda obs: int(obs[1] >= periods)).metrics
@@ -53,12 +55,14 @@ def test_when_release_is_allowed_and_forced(parameters, earliest, latest):
     assert set(periods[~tables.mask[:, 0]]) == {latest}
 
 
+@pytest.mark.slow
 def test_a_step_curve_is_released_as_soon_as_it_pays():
     env = make(step_time=1.5, capacity=200)
     jobs = 0.75 + 0.5 * 0.25 * 0.125 * 6 * 5 / (2 * 0.25)
     assert sg.evaluate(env, lambda obs: 0).value == pytest.approx(0.5 * 100 - 4 * jobs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_points_on_the_exponential_give_its_optimum(name):
     times = np.arange(0, 60, 0.25)
@@ -79,6 +83,7 @@ def test_a_curve_from_a_file(tmp_path):
         make(value_curve=path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES[2:])
 def test_two_equal_classes_are_one_at_capacity_30(name):
     env = make(name, value_rates=0.5, max_values=100, holding_costs=4, capacity=30)

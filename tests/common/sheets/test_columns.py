@@ -178,6 +178,7 @@ def test_the_order_of_day_and_month_may_be_given(table):
         labels(table(content, START, DAY, day="d"), day="day")
 
 
+@pytest.mark.slow
 def test_drift_that_adds_up_to_minutes_is_removed(table):
     first, step = datetime.datetime(2026, 1, 1), datetime.timedelta(minutes=15, milliseconds=-5)
     sheet = table("start\n" + "\n".join(str(first + n * step) for n in range(15_000)), START)

@@ -157,6 +157,7 @@ def test_a_cut_off_workbook_is_refused(sheet):
         sheet(workbook(a=[HEADER])[:2000], *HEADER)
 
 
+@pytest.mark.slow
 @given(
     member=st.sampled_from([FIRST_SHEET, "xl/workbook.xml", "xl/styles.xml"]),
     at=st.integers(0, 900),

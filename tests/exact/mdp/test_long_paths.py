@@ -61,6 +61,7 @@ def test_stopping_waits_for_a_distant_prize(shuffled):
     assert best.value == pytest.approx(50, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_path_that_leads_away_from_the_end_is_refused():
     mdp, _ = process([[RIGHT]], [1.0], [FIRST], False)
     mdp.targets[0] = 0

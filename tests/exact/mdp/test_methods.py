@@ -120,6 +120,7 @@ def test_two_threads_give_the_very_same_answer(monkeypatch):
     assert np.array_equal(one.values, two.values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discount", [0.9, 0.999, 1.0])
 def test_ties_go_to_the_first_action_whatever_the_method(discount, monkeypatch):
     tables = tabulate(LearningServer(buffers=12))  # its two classes are alike

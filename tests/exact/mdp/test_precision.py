@@ -105,6 +105,7 @@ def pulled_back(half, lefts):
     return P, P[:, :, 0] * (np.arange(len(P)) > 0)[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("half", [20, 45, 100, 300])
 @pytest.mark.parametrize("lefts", [[0.7], [0.3, 0.7, 0.5]])
 def test_a_walk_that_is_pulled_back_to_its_middle(half, lefts):

@@ -39,6 +39,7 @@ def test_deeper_is_never_worse_and_a_seed_gives_one_rule(seed):
     assert again.to_json() == rules[3].to_json()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"discount": 0.95}, {"horizon": 40}], ids=str)
 def test_the_gap_is_the_one_that_evaluate_gives(options):
     env = gym.make("servicegym/DiscretionaryRelease-v0", capacity=6)
