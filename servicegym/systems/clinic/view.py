@@ -65,7 +65,10 @@ class ObservationLayout(NamedTuple):
 
     def bounds(self) -> tuple[Floats, Floats]:
         row = [*CUSTOMER_COLUMNS.values(), *[_FLAG] * self.stations]
-        pairs = [*DAY_COLUMNS.values(), *[*STATION_COLUMNS.values()] * self.stations]
+        pairs: list[tuple[float, float]] = [
+            *DAY_COLUMNS.values(),
+            *[*STATION_COLUMNS.values()] * self.stations,
+        ]
         heads = 0, max(_HEADS[1], self.places)
         pairs, row = ([heads if x is _HEADS else x for x in each] for each in (pairs, row))
         low, high = np.array(pairs + row * self.places, dtype=np.float32).T
